@@ -1,0 +1,152 @@
+"""What all figures share: panels, labels, and the marks for points with no answer."""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+
+from ddesweep.analysis.summary import axes_of
+from ddesweep.kernels.errors import InputError
+from ddesweep.kernels.status import Status
+
+BLUE, RED, INK = "#2166ac", "#b2182b", "#1a1a1a"
+
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi rho sigma tau phi chi psi "
+    "omega Gamma Delta Theta Lambda Sigma Phi Psi Omega"
+)
+_STATUS_COLOURS = {Status.PENDING: "#d9d9d9", Status.NO_EQUILIBRIUM: "#737373"}
+_FAILED_COLOUR = "#ffd400"
+
+
+def quoted(text: object) -> str:
+    """A user's text, kept from being read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def symbol(name: str) -> str:
+    """A name as a paper would set it: tau1 as τ₁."""
+    match = re.fullmatch(r"([A-Za-z]+)_?([0-9]*)", name.removesuffix("_axis"))
+    if not match or (len(match[1]) > 1 and match[1] not in _GREEK.split()):
+        return quoted(name)
+    letter = match[1] if len(match[1]) == 1 else "\\" + match[1]
+    return f"${letter}_{{{match[2]}}}$" if match[2] else f"${letter}$"
+
+
+def held_values(dataset: xr.Dataset) -> str:
+    """The axes that a slice has fixed, as 'f = 1.2, E = 1'."""
+    held = [
+        axis
+        for axis in dataset.attrs["axes"]
+        if axis in dataset.coords and axis not in dataset.dims
+    ]
+    return ", ".join(f"{symbol(axis)} = {float(dataset[axis]):.5g}" for axis in held)
+
+
+def model_name(dataset: xr.Dataset) -> str:
+    """The model's name, for a title."""
+    return quoted(dataset.attrs["model"].get("name", "model"))
+
+
+def label_axis(ax: Axes, which: str, dataset: xr.Dataset, name: str) -> None:
+    """Names the 'x' or 'y' axis, and makes it logarithmic if the values are spaced so."""
+    values = dataset[name].values
+    ax.set(**{f"{which}label": symbol(name)})
+    if len(values) > 2 and values.min() > 0 and values.max() > 5 * values.min():
+        ratios = np.diff(np.log(values))
+        if np.allclose(ratios, ratios.mean(), rtol=0.6 if len(values) > 100 else 1e-6):
+            ax.set(**{f"{which}scale": "log"})
+    if values.min() < values.max():
+        ax.set(**{f"{which}lim": (values.min(), values.max())})
+
+
+def shade(ax: Axes, dataset: xr.Dataset, values: np.ndarray, **style: Any) -> Any:
+    """Colours the cells of a plane by `values`, indexed as the dataset is."""
+    x, y = axes_of(dataset)
+    mesh = ax.pcolormesh(
+        dataset[x].values, dataset[y].values, values.T, shading="nearest", rasterized=True, **style
+    )
+    label_axis(ax, "x", dataset, x)
+    label_axis(ax, "y", dataset, y)
+    return mesh
+
+
+def mark_unanswered(ax: Axes, dataset: xr.Dataset) -> list[Patch]:
+    """Covers the points of a line or plane whose status is not ok. Returns their legend entries."""
+    status, axes = dataset["status"].values, axes_of(dataset)
+    handles = []
+    for code in np.unique(status[status != Status.OK]):
+        colour, where = _STATUS_COLOURS.get(code, _FAILED_COLOUR), status == code
+        if len(axes) == 1:
+            ax.vlines(
+                dataset[axes[0]].values[where],
+                0,
+                0.04,
+                colour,
+                lw=2,
+                transform=ax.get_xaxis_transform(),
+            )
+        else:
+            shade(
+                ax, dataset, np.where(where, 1.0, np.nan), cmap=ListedColormap([colour]), zorder=1.5
+            )
+            if where.mean() < 1e-3:  # a lone cell may be smaller than a pixel
+                x, y = (
+                    dataset[axis].values[i] for axis, i in zip(axes, np.nonzero(where), strict=True)
+                )
+                ax.scatter(x, y, s=12, c=colour, edgecolors=INK, linewidths=0.4, zorder=4)
+        handles.append(Patch(color=colour, label=Status(code).name.lower().replace("_", " ")))
+    return handles
+
+
+class Canvas:
+    """A whole figure to fill, or one set of axes that the caller gave."""
+
+    def __init__(self, figure: Any, given: Axes | None = None) -> None:
+        self.figure, self.given = figure, given
+
+    def panels(
+        self, count: int, size: tuple[float, float] = (6.6, 4.6), columns: int | None = None
+    ) -> list[Axes]:
+        """Axes for `count` panels. `size` is that of the figure if there is just one."""
+        if self.given is not None:
+            if count > 1:
+                raise InputError(
+                    f"this figure has {count} panels, and 'ax' is one. Pick a slice, or leave 'ax' out."
+                )
+            return [self.given]
+        columns = columns or (2 if count == 4 else min(count, 3))
+        rows, shrink = math.ceil(count / columns), 0.68 if count > 1 else 1.0
+        self.figure.set_size_inches(
+            size[0] * max(1, shrink * columns), size[1] * max(1, shrink * rows)
+        )
+        return [self.figure.add_subplot(rows, columns, number + 1) for number in range(count)]
+
+    def finish(self, axes: list[Axes], parts: list[xr.Dataset], handles: list[Any]) -> Any:
+        """Adds titles and one legend. Returns the axes as `plot` does."""
+        name = model_name(parts[0])
+        if len(parts) == 1:
+            axes[0].set_title(
+                ", ".join(filter(None, [name, held_values(parts[0])])), fontsize="medium"
+            )
+        else:
+            self.figure.suptitle(name)
+            for ax, part in zip(axes, parts, strict=False):
+                ax.set_title(held_values(part), fontsize="medium")
+        distinct = list({handle.get_label(): handle for handle in handles}.values())
+        if distinct and self.given is not None:
+            self.given.legend(handles=distinct, fontsize="small")
+        elif distinct:
+            self.figure.legend(
+                handles=distinct,
+                loc="outside lower center",
+                ncols=min(len(distinct), 4),
+                frameon=False,
+                fontsize="small",
+            )
+        return axes[0] if len(axes) == 1 else np.array(axes, object)

@@ -1,0 +1,86 @@
+"""A few lines of text about a result."""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import xarray as xr
+
+from ddesweep.kernels.status import REMEDIES, Status
+
+
+def axes_of(dataset: xr.Dataset) -> list[str]:
+    """The grid's axes that `dataset` still has, in their order."""
+    return [str(name) for name in dataset["status"].dims]
+
+
+def pieces(array: xr.DataArray) -> Iterator[np.ndarray]:
+    """The values of `array`, a chunk at a time."""
+    if array.chunks is None:
+        yield array.values
+        return
+    for index in itertools.product(*map(range, array.data.numblocks)):
+        yield np.asarray(array.data.blocks[index].compute(scheduler="synchronous"))
+
+
+def tally(array: xr.DataArray) -> Counter[int]:
+    """How often each value of an integer variable occurs."""
+    counts: Counter[int] = Counter()
+    for piece in pieces(array):
+        found = np.bincount(piece.ravel().astype(np.intp) + 1)
+        counts.update({int(value) - 1: int(found[value]) for value in np.flatnonzero(found)})
+    return counts
+
+
+def status_counts(dataset: xr.Dataset) -> dict[str, int]:
+    """The number of points in each status that occurs."""
+    return {
+        Status(code).name.lower(): count for code, count in sorted(tally(dataset["status"]).items())
+    }
+
+
+def summarise(dataset: xr.Dataset) -> str:
+    """The grid, the statuses and the main finding."""
+    task, total = dataset.attrs["task"], dataset["status"].size
+    grid = " × ".join(f"{dataset.sizes[axis]} {axis}" for axis in axes_of(dataset))
+    lines = [
+        f"{task} of {dataset.attrs['model'].get('name', 'model')} "
+        + (f"on {grid} = {total:,} points" if grid else "at one point")
+    ]
+    for name, count in status_counts(dataset).items():
+        remedy = REMEDIES.get(Status[name.upper()])
+        lines.append(f"  {name:8} {count:,}" + (f" ({remedy})" if remedy else ""))
+    return "\n".join([*lines, *(f"  {label:8} {text}" for label, text in _FINDINGS[task](dataset))])
+
+
+def per_state(array: xr.DataArray) -> str:
+    """A vector over the states, as text."""
+    return ", ".join(
+        f"{state}={value:.6g}"
+        for state, value in zip(array["state"].values, array.values.ravel(), strict=True)
+    )
+
+
+def _stability(dataset: xr.Dataset) -> Iterator[tuple[str, str]]:
+    counts = tally(dataset["n_unstable"])
+    answered = counts.total() - counts[-1]
+    if not answered:
+        return
+    if dataset["equilibrium"].size == dataset.sizes["state"]:
+        yield "at", per_state(dataset["equilibrium"])
+    if counts.total() > 1:
+        yield (
+            "stable",
+            f"{counts[0]:,} ({counts[0] / answered:.1%}); at most {max(counts)} unstable roots elsewhere",
+        )
+        return
+    yield "unstable", f"{max(counts)} roots"
+    if "abscissa" in dataset:
+        rightmost = dataset["abscissa"] + 1j * dataset["frequency"]
+        for root in dataset.get("roots", rightmost).values.ravel():
+            if np.isfinite(root):
+                yield "root", f"{root.real:.10g}" + (f" ± {root.imag:.10g}i" if root.imag else "")
+
+
+_FINDINGS: dict[str, Callable[[xr.Dataset], Iterator[tuple[str, str]]]] = {"stability": _stability}

@@ -1,0 +1,1 @@
+"""Hydra groups: models, experiments and clusters. Data only."""

@@ -1,0 +1,1 @@
+"""The model and the mathematics: arrays in, arrays out."""

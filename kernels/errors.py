@@ -1,0 +1,36 @@
+"""The package's exceptions. Their messages are the ones that the command line prints."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class DdesweepError(Exception):
+    """Base of every error that ddesweep raises on purpose."""
+
+
+class InputError(DdesweepError, ValueError):
+    """Bad input, found before any work. Nothing was written."""
+
+
+class ModelError(InputError):
+    """A model that cannot be read, or does not suit the task."""
+
+
+class StoreError(InputError):
+    """A path that is not a store, or holds the results of another run."""
+
+
+class IncompleteRunError(DdesweepError, RuntimeError):
+    """A run that stopped early. Its finished blocks are in the store."""
+
+
+def suggest(name: object, choices: Iterable[str]) -> str:
+    """A sentence that offers the choice nearest to `name`, or else lists the choices."""
+    known = list(choices)
+    by_lower_case = {choice.lower(): choice for choice in known}
+    near = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    if near:
+        return f"Did you mean '{by_lower_case[near[0]]}'?"
+    if not known:
+        return "There are none to choose from."
+    return f"Choose from: {', '.join(known[:24])}{', …' if len(known) > 24 else ''}."

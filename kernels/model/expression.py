@@ -1,0 +1,128 @@
+"""Expression trees, and their evaluation on NumPy or JAX arrays."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+TIME = "t"
+
+# The name in equations -> the name in NumPy and jax.numpy.
+FUNCTIONS = {
+    **{
+        name: name
+        for name in ["exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "abs"]
+    },
+    "atan": "arctan",
+    "min": "minimum",
+    "max": "maximum",
+}
+KINKED_FUNCTIONS = frozenset({"abs", "min", "max"})
+_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+_LARGEST_REPEATED_PRODUCT = 64
+
+
+@dataclass(frozen=True)
+class Node:
+    """One operation and its operands.
+
+    | kind    | label                     | operands                        |
+    |---------|---------------------------|---------------------------------|
+    | number  | the value                 |                                 |
+    | name    | the name                  |                                 |
+    | call    | the function's name       | the arguments                   |
+    | sum     | a + or - for each operand | the terms                       |
+    | product | a * or / for each operand | the factors                     |
+    | power   |                           | base, exponent                  |
+    | state   | the state's name          | its delay; none for the present |
+    """
+
+    kind: str
+    label: Any = None
+    operands: tuple[Node, ...] = ()
+
+    def walk(self) -> Iterator[Node]:
+        """This node and all below it, without entering the delays of states."""
+        waiting = [self]
+        while waiting:
+            node = waiting.pop()
+            yield node
+            if node.kind != "state":
+                waiting.extend(reversed(node.operands))
+
+    def names(self) -> set[str]:
+        """The parameters, and `t`, that the value depends on."""
+        return {node.label for node in self.walk() if node.kind == "name"}
+
+
+def number(value: float) -> Node:
+    """A constant."""
+    return Node("number", float(value))
+
+
+def evaluate(
+    root: Node,
+    values: Mapping[str, Any],
+    xp: ModuleType,
+    read_state: Callable[[Node], Any] | None = None,
+    functions: Mapping[str, Callable[..., Any]] | None = None,
+) -> Any:
+    """The value of `root` in the array library `xp`. `functions` replaces built-in functions."""
+
+    def visit(node: Node) -> Any:
+        if node.kind == "number":
+            return xp.asarray(node.label)
+        if node.kind == "name":
+            return values[node.label]
+        if node.kind == "state":
+            assert read_state is not None
+            return read_state(node)
+        operands = [visit(operand) for operand in node.operands]
+        if node.kind == "power":
+            return operands[0] ** _exponent(node.operands[1], operands[1])
+        if node.kind == "call":
+            function = (functions or {}).get(node.label) or getattr(xp, FUNCTIONS[node.label])
+            result = function(*operands[:2])
+            for operand in operands[2:]:
+                result = function(result, operand)
+            return result
+        result = -operands[0] if node.label[0] == "-" else operands[0]
+        for symbol, operand in zip(node.label[1:], operands[1:], strict=True):
+            result = _OPERATORS[symbol](result, operand)
+        return result
+
+    return visit(root)
+
+
+def _exponent(node: Node, value: Any) -> Any:
+    # A Python int makes JAX multiply: faster than pow, with every derivative finite at zero.
+    whole = node.kind == "number" and node.label.is_integer()
+    return int(node.label) if whole and abs(node.label) <= _LARGEST_REPEATED_PRODUCT else value
+
+
+def as_text(node: Node) -> str:
+    """`node` written so that the parser reads it back."""
+
+    def bracketed(part: Node, kinds: tuple[str, ...]) -> str:
+        text = as_text(part)
+        return f"({text})" if part.kind in kinds or text.startswith("-") else text
+
+    if node.kind == "number":
+        return repr(node.label).removesuffix(".0")
+    if node.kind == "call":
+        return f"{node.label}({', '.join(map(as_text, node.operands))})"
+    if node.kind == "power":
+        return "^".join(bracketed(part, ("sum", "product", "power")) for part in node.operands)
+    if node.kind == "state" and node.operands:
+        return f"{node.label}(t - {bracketed(node.operands[0], ('sum',))})"
+    if node.kind in ("name", "state"):
+        return str(node.label)
+    gap = " " if node.kind == "sum" else ""
+    texts = [bracketed(part, ("sum", node.kind)) for part in node.operands]
+    rest = (
+        f"{gap}{symbol}{gap}{text}" for symbol, text in zip(node.label[1:], texts[1:], strict=True)
+    )
+    return ("-" if node.label[0] == "-" else "") + texts[0] + "".join(rest)

@@ -1,0 +1,1 @@
+"""Roots of det Δ(λ), where Δ(λ) = λI − A₀ − Σ Aₖ·exp(−λτₖ)."""

@@ -1,0 +1,61 @@
+"""Roots too close together for Newton's method, found from integrals round all of them at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddesweep.kernels.elementary import EPSILON
+from ddesweep.kernels.roots.matrix import log_derivative
+from ddesweep.kernels.roots.types import ROOT_TOLERANCE, Linearisation
+
+_CIRCLE = np.exp(2j * np.pi * (np.arange(32) + 0.5) / 32)
+_RADII = 1e-7 * 3.0 ** np.arange(14)  # as shares of max(|λ|, rate)
+_COUNT_ERROR = 1e-6
+
+
+class Cluster(NamedTuple):
+    """All the roots in one disc that have Im ≥ 0."""
+
+    centre: complex
+    radius: float
+    roots: np.ndarray
+    multiplicity: int  # of each
+
+
+def cluster_near(system: Linearisation, guess: complex) -> Cluster | None:
+    """The roots in the smallest circle round `guess` that rounding does not blur, for one lane.
+
+    (1/2πi)∮(λ − centre)ᵏ·f′/f dλ is the sum of the k-th powers of the roots inside (Delves and
+    Lyness). The trapezoid rule gives it, and the distance of k = 0 from a whole number is its error.
+    """
+    scale = max(abs(guess), float(system.rate[0]))
+    for radius in scale * _RADII:
+        centre = complex(guess.real) if abs(guess.imag) < radius else guess
+        points = (centre + radius * _CIRCLE)[:, None]
+        samples = radius * _CIRCLE * log_derivative(system, points)[:, 0]
+        inside = np.round(samples.mean().real)
+        error = max(abs(samples[::2].mean() - inside), abs(samples[1::2].mean() - inside), EPSILON)
+        if not (inside >= 1 and error < _COUNT_ERROR):
+            continue
+        if inside == 1 and radius * error > ROOT_TOLERANCE * scale:
+            continue
+        sums = (samples * _CIRCLE ** np.arange(int(inside) + 1)[:, None]).mean(axis=1)
+        sums = sums if centre.imag else sums.real
+        members, mean = _with_power_sums(sums), sums[1] / inside
+        blur = max(3 * error ** (1 / inside), 2 * EPSILON ** (1 / inside) * scale / radius)
+        if np.abs(members - mean).max() > blur:
+            roots = centre + radius * members.astype(complex)
+            return Cluster(centre, radius, roots[roots.imag >= 0], 1)
+        # They cannot be told apart, but their mean is far better known than any one of them.
+        root = complex(centre + radius * mean)
+        on_axis = abs(root.real) < 10 * radius * error
+        return Cluster(centre, radius, np.array([1j * root.imag if on_axis else root]), int(inside))
+    return None
+
+
+def _with_power_sums(sums: np.ndarray) -> np.ndarray:
+    """The numbers whose k-th powers add up to sums[k], by Newton's identities."""
+    coefficients = np.ones(len(sums), sums.dtype)
+    for k in range(1, len(sums)):
+        coefficients[k] = -(coefficients[:k] @ sums[k:0:-1]) / k
+    return np.roots(coefficients)

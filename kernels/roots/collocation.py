@@ -1,0 +1,75 @@
+"""Approximate roots of one linearisation, as eigenvalues of its Chebyshev discretisation."""
+
+from functools import lru_cache
+
+import numpy as np
+
+_MIN_DEGREE = 10
+# Over a delay this short, on the time scale of the roots sought, no history is needed.
+_NEGLIGIBLE_PHASE = 1e-7
+
+
+def root_bound(matrices: np.ndarray, delays: np.ndarray, line: float) -> float:
+    """A bound on |λ| for the roots right of `line`: the Perron root of Σ|Aₖ|·exp(−line·τₖ)."""
+    weights = np.exp(np.minimum(-line * np.append(0.0, delays), 600.0))
+    return float(np.abs(np.linalg.eigvals(np.tensordot(weights, np.abs(matrices), 1))).max())
+
+
+def approximate_roots(
+    matrices: np.ndarray, delays: np.ndarray, radius: float, max_degree: int, shift: float = 0.0
+) -> np.ndarray:
+    """Roots with Im ≥ 0, rightmost first, from `matrices` [1 + m, n, n] and `delays` [m].
+
+    They are good within `radius` of `shift`, if that takes no more than `max_degree`. A state's
+    history is a polynomial over the longest delay at which it is read; other states have none.
+    """
+    size = matrices.shape[1]
+    lags = np.append(0.0, delays)
+    read = np.any(matrices != 0, axis=1)  # [1 + m, n]
+    matrices = matrices * np.exp(np.minimum(-shift * lags, 600.0))[:, None, None]
+    spans = np.max(lags[:, None] * read, axis=0)
+    spans[spans * radius < _NEGLIGIBLE_PHASE] = 0.0
+    # exp(λθ) on an interval of length τ needs a degree somewhat above |λ|τ/2.
+    wanted = np.minimum(_MIN_DEGREE + np.ceil(0.6 * radius * spans), max_degree)
+    degrees = np.where(spans > 0, wanted, 0).astype(int)
+
+    generator = np.zeros((size + degrees.sum(),) * 2)
+    generator[:size, :size] = -shift * np.eye(size)
+    for state, end in enumerate(size + np.cumsum(degrees)):
+        if not degrees[state]:
+            generator[:size, state] += matrices[:, :, state].sum(axis=0)
+            continue
+        nodes, weights, derivative = _chebyshev(int(degrees[state]))
+        history = np.arange(end - degrees[state], end)
+        columns = np.append(state, history)
+        generator[np.ix_(history, columns)] = derivative[1:] / spans[state]
+        for slot in np.flatnonzero(read[:, state]):
+            basis = _lagrange(nodes, weights, -lags[slot] / spans[state])
+            generator[:size, columns] += np.outer(matrices[slot, :, state], basis)
+
+    values = np.linalg.eigvals(generator).astype(complex)
+    # Further out, an eigenvalue belongs to the polynomials and not to the equation, unless
+    # it is so far right that the history hardly matters.
+    scaled = values[:, None] * spans
+    resolved = np.all((np.abs(scaled) <= 2.0 * degrees) | (scaled.real > 3), axis=1)
+    values = values[resolved & (values.imag >= 0)] + shift
+    return values[np.argsort(-values.real)]
+
+
+@lru_cache(maxsize=16)
+def _chebyshev(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes from 0 down to −1, their barycentric weights, and the differentiation matrix."""
+    nodes = (np.cos(np.pi * np.arange(degree + 1) / degree) - 1) / 2
+    weights = (-1.0) ** np.arange(degree + 1)
+    weights[[0, -1]] /= 2
+    identity = np.eye(degree + 1)
+    derivative = weights / weights[:, None] / (nodes[:, None] - nodes + identity) - identity
+    return nodes, weights, derivative - np.diag(derivative.sum(axis=1))
+
+
+def _lagrange(nodes: np.ndarray, weights: np.ndarray, point: float) -> np.ndarray:
+    """The Lagrange basis at `point`."""
+    gaps = point - nodes
+    if np.abs(gaps).min() < 1e-200:
+        return (np.abs(gaps) < 1e-200).astype(float)
+    return weights / gaps / np.sum(weights / gaps)

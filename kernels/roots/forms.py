@@ -1,0 +1,87 @@
+"""The two forms of the characteristic function, behind one interface for the tracker."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from ddesweep.kernels.batching import Batched
+from ddesweep.kernels.elementary import Split
+from ddesweep.kernels.roots import matrix, polynomial
+from ddesweep.kernels.roots.conditioning import conditioned
+from ddesweep.kernels.roots.expansion import QuasiPolynomial, Terms, expand, terms_of
+from ddesweep.kernels.roots.types import Count, Linearisation, Polished, fastest_rate
+
+
+class Points:
+    """The linearisations at many points. Points that differ only in their delays share one."""
+
+    def __init__(
+        self, pattern: np.ndarray, matrices: np.ndarray, which: np.ndarray, delays: np.ndarray
+    ) -> None:
+        self.pattern = pattern  # [1 + m, n, n]: the entries that can be non-zero
+        self.matrices = matrices  # [1 + m, n, n, linearisations]
+        self.which = which  # [points]: the linearisation of each
+        self.delays = delays  # [m, points]
+        self.rates = fastest_rate(matrices)
+        self.terms = terms_of(pattern)
+
+    def rate(self, lanes: np.ndarray) -> np.ndarray:
+        """The scale of the problem at the chosen points."""
+        return self.rates[self.which[lanes]]
+
+    def linearisation(self, lanes: np.ndarray) -> Linearisation:
+        """The chosen points' matrices, conditioned."""
+        distinct, which = np.unique(self.which[lanes], return_inverse=True)
+        matrices = conditioned(self.matrices[..., distinct])
+        return Linearisation(matrices[..., which], self.delays[:, lanes], self.rate(lanes))
+
+    def quasi_polynomial(self, lanes: np.ndarray) -> QuasiPolynomial:
+        """The chosen points' expanded determinants."""
+        coefficients, magnitudes = (part.take(self.which[lanes], axis=1) for part in self._expanded)
+        return QuasiPolynomial(
+            coefficients, magnitudes, self.delays.take(lanes, axis=1), self.rate(lanes)
+        )
+
+    @cached_property
+    def _expanded(self) -> tuple[np.ndarray, np.ndarray]:
+        assert self.terms is not None
+        return expand(self.terms, self.pattern, self.matrices)
+
+
+@dataclass(frozen=True)
+class Form:
+    """How to get the function at some points, and the two kernels that work on it."""
+
+    function: Callable[[np.ndarray], Any]
+    polish: Callable[[Any, Split], Polished]
+    count: Callable[[Any, np.ndarray, Split], Count]
+    lanes: int  # to work on at a time
+    clearance: float  # from the last wanted root to the counting line, in units of 1/τ
+
+
+def forms_for(points: Points, compiled: bool) -> list[Form]:
+    """The forms to try, fastest first. Only the first is compiled: the rest see few points."""
+    size = points.pattern.shape[1]
+    lanes = max(16, 2**15 // size**2)
+    if points.terms is None:
+        return [Form(points.linearisation, *_matrix_kernels(compiled), lanes, 3e-2)]
+    return [
+        Form(points.quasi_polynomial, *_polynomial_kernels(points.terms, compiled), 2**14, 1e-4),
+        Form(points.linearisation, *_matrix_kernels(False), lanes, 3e-2),
+    ]
+
+
+@lru_cache(maxsize=64)
+def _polynomial_kernels(terms: Terms, compiled: bool) -> tuple[Any, Any]:
+    polish, count = partial(polynomial.polish, terms), partial(polynomial.count, terms)
+    return (Batched(polish, 256, 16), Batched(count, 256, 16)) if compiled else (polish, count)
+
+
+@lru_cache
+def _matrix_kernels(compiled: bool) -> tuple[Any, Any]:
+    if compiled:
+        return Batched(matrix.polish, 16, 8), Batched(matrix.count, 16, 8)
+    return matrix.polish, partial(matrix.count, limit=3000)

@@ -1,0 +1,164 @@
+"""Roots over a whole grid: seed a few points, and track from coarse lattices to finer ones."""
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+
+from ddesweep.kernels.batching import put, take
+from ddesweep.kernels.elementary import Split
+from ddesweep.kernels.roots.collocation import approximate_roots, root_bound
+from ddesweep.kernels.roots.dense import dense_spectrum
+from ddesweep.kernels.roots.forms import Form, Points, forms_for
+from ddesweep.kernels.roots.tracking import Tracked, track
+from ddesweep.kernels.roots.types import AXIS_BAND, Spectrum, listed
+
+_REFINEMENT = 49  # points of a lattice for each point of the next coarser one
+_SEEDINGS = ((256, 24), (16, 48), (1, 96))  # which share of the failures, and the highest degree
+_MAX_SEED_SIZE = 600
+_SPREADS = 8
+_SPARE_ROOTS = 4  # on coarse lattices, where a root has far to go before it is the rightmost
+
+
+def grid_spectrum(points: Points, grid: np.ndarray, wanted: int, compiled: bool) -> Spectrum:
+    """The checked spectrum at grid[grid >= 0]. `grid` holds the points' numbers, and -1 in gaps."""
+    lanes = grid[grid >= 0]
+    tracked = _Lattice(points, forms_for(points, compiled), grid, wanted, wanted + 1).solve()
+    spectrum = Spectrum(
+        listed(tracked.roots, tracked.multiplicity, points.rate(lanes), wanted), tracked.n_unstable
+    )
+    failed = np.flatnonzero(spectrum.n_unstable < 0)
+    put(spectrum, failed, plain_spectrum(points, lanes[failed], wanted))
+    return spectrum
+
+
+def plain_spectrum(points: Points, lanes: np.ndarray, wanted: int) -> Spectrum:
+    """The dense method at the chosen points."""
+    spectrum = Spectrum.unknown(wanted, len(lanes))
+    for part in _parts(np.arange(len(lanes)), 256):
+        put(spectrum, part, dense_spectrum(points.linearisation(lanes[part]), wanted))
+    return spectrum
+
+
+def unstable_counts(points: Points, lanes: np.ndarray, compiled: bool) -> np.ndarray:
+    """`n_unstable` at the chosen points, from the count alone wherever that is proved."""
+    counts = np.full(len(lanes), -1, np.int32)
+    for form in forms_for(points, compiled):
+        for part in _parts(np.flatnonzero(counts < 0), form.lanes):
+            function = form.function(lanes[part])
+            nothing = np.full((1, len(part)), np.nan)
+            counts[part] = form.count(
+                function, AXIS_BAND * function.rate, Split(nothing, nothing)
+            ).roots
+    failed = np.flatnonzero(counts < 0)
+    counts[failed] = plain_spectrum(points, lanes[failed], 1).n_unstable
+    return counts
+
+
+def _parts(lanes: np.ndarray, size: int) -> list[np.ndarray]:
+    return [lanes[start : start + size] for start in range(0, len(lanes), size)]
+
+
+class _Lattice:
+    """Tracks `rows` roots at the points of `grid`, in the order of grid[grid >= 0]."""
+
+    def __init__(
+        self, points: Points, forms: list[Form], grid: np.ndarray, wanted: int, rows: int
+    ) -> None:
+        self.points, self.forms, self.grid, self.wanted, self.rows = (
+            points,
+            forms,
+            grid,
+            wanted,
+            rows,
+        )
+        self.cells = np.flatnonzero(grid >= 0)
+        self.lanes = grid.ravel()[self.cells]
+        self.result = Tracked.empty(rows, len(self.lanes))
+
+    def solve(self) -> Tracked:
+        everyone = np.arange(len(self.lanes))
+        if len(everyone) > 4:
+            parents, which = self._coarser()
+            self._attempt(everyone, take(parents.first(self.rows), which))
+            failed = self._failed()
+            self._attempt(failed, take(parents, which[failed]))
+            self._spread()
+        # Failures lie together, so a few seeds may do for all of them.
+        for stride, max_degree in _SEEDINGS:
+            seeded = self._failed()[stride // 2 :: stride]
+            if len(seeded):
+                seeds = Tracked.empty(self.wanted + _SPARE_ROOTS, len(seeded))
+                for i, lane in enumerate(self.lanes[seeded]):
+                    self._seed(lane, max_degree, seeds.roots[:, i], seeds.multiplicity[:, i])
+                self._attempt(seeded, seeds)
+                self._spread()
+        return self.result
+
+    def _failed(self) -> np.ndarray:
+        return np.flatnonzero(self.result.n_unstable < 0)
+
+    def _coarser(self) -> tuple[Tracked, np.ndarray]:
+        """The roots on a coarser lattice, and for each point here the nearest one there."""
+        shape = self.grid.shape
+        stride = max(2, round(_REFINEMENT ** (1 / sum(length > 1 for length in shape))))
+        coarse = self.grid[
+            np.ix_(*(np.minimum(np.arange(0, n, stride) + stride // 2, n - 1) for n in shape))
+        ]
+        lattice = _Lattice(self.points, self.forms, coarse, self.wanted, self.wanted + _SPARE_ROOTS)
+        parents = Tracked.empty(lattice.rows, coarse.size)
+        put(parents, lattice.cells, lattice.solve())
+        nearest = np.arange(coarse.size).reshape(coarse.shape)[
+            np.ix_(*(np.arange(n) // stride for n in shape))
+        ]
+        return parents, nearest.ravel()[self.cells]
+
+    def _spread(self) -> None:
+        """Retries each failure from the solved points nearest to it, for as long as that helps."""
+        failed = self._failed()
+        for _ in range(_SPREADS):
+            if not 0 < len(failed) < len(self.lanes):
+                return
+            unsolved = np.ones(self.grid.shape, bool)
+            unsolved.flat[self.cells] = self.result.n_unstable < 0
+            nearest = distance_transform_edt(unsolved, return_distances=False, return_indices=True)
+            cells = np.ravel_multi_index(
+                tuple(nearest.reshape(self.grid.ndim, -1)[:, self.cells[failed]]), self.grid.shape
+            )
+            self._attempt(failed, take(self.result, np.searchsorted(self.cells, cells)))
+            before, failed = len(failed), self._failed()
+            if len(failed) > 0.9 * before:
+                return
+
+    def _attempt(self, chosen: np.ndarray, source: Tracked) -> None:
+        """Tracks the chosen points from the roots in `source`, and from any that they have."""
+        order = self.points.pattern.shape[1]
+        guesses, own = source.roots, take(self.result.roots, chosen)
+        if np.isfinite(own[0].real).any():
+            guesses = np.vstack([guesses, own])
+        todo = np.arange(len(chosen))
+        for form in self.forms:
+            for part in _parts(todo, form.lanes):
+                function = form.function(self.lanes[chosen[part]])
+                tracked = track(form, function, take(guesses, part), self.wanted, order)
+                put(self.result, chosen[part], tracked.first(self.rows))
+            # A later form is slower, and better only at multiple roots.
+            todo = np.flatnonzero(
+                (self.result.n_unstable[chosen] < 0) & (source.multiplicity.max(axis=0) > 1)
+            )
+
+    def _seed(
+        self, lane: int, max_degree: int, roots: np.ndarray, multiplicity: np.ndarray
+    ) -> None:
+        """Fills `roots` and `multiplicity` [rows] by collocation."""
+        system = self.points.linearisation(np.array([lane]))
+        matrices, delays = system.matrices[..., 0], system.delays[:, 0]
+        radius, longest = root_bound(matrices, delays, 0.0), delays.max(initial=0.0)
+        if radius * longest > 1e-3:
+            radius += 2 * np.pi * self.wanted / longest
+        max_degree = min(max_degree, _MAX_SEED_SIZE // matrices.shape[1]) + 3 * self.wanted
+        found = approximate_roots(matrices, delays, radius, max_degree)
+        firsts = np.flatnonzero(np.abs(np.diff(found, prepend=np.inf)) > 1e-6 * system.rate)
+        kept = min(len(firsts), len(roots))
+        roots[:kept], multiplicity[:kept] = (
+            found[firsts[:kept]],
+            np.diff(firsts, append=len(found))[:kept],
+        )

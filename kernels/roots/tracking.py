@@ -1,0 +1,124 @@
+"""From guesses to checked roots: polish them, count, and chase what the count says is missing."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ddesweep.kernels.batching import put, take
+from ddesweep.kernels.elementary import Split
+from ddesweep.kernels.roots.forms import Form
+from ddesweep.kernels.roots.types import AXIS_BAND, ROOT_TOLERANCE, number_right_of
+
+_ROUNDS = 6
+_NO_ROOT = complex(np.nan, np.nan)
+
+
+class Tracked(NamedTuple):
+    """Distinct proved roots, rightmost first, padded with NaN and multiplicity 0."""
+
+    roots: np.ndarray  # [rows, lanes]
+    multiplicity: np.ndarray  # [rows, lanes]
+    n_unstable: np.ndarray  # [lanes]; -1 unless both it and the wanted roots are checked
+
+    @classmethod
+    def empty(cls, rows: int, lanes: int) -> "Tracked":
+        """No roots in any lane."""
+        return cls(
+            np.full((rows, lanes), _NO_ROOT),
+            np.zeros((rows, lanes), np.int16),
+            np.full(lanes, -1, np.int32),
+        )
+
+    def first(self, rows: int) -> "Tracked":
+        """Only the `rows` rightmost roots."""
+        return Tracked(self.roots[:rows], self.multiplicity[:rows], self.n_unstable)
+
+
+def track(form: Form, function: Any, guesses: np.ndarray, wanted: int, order: int) -> Tracked:
+    """Checks the `wanted` rightmost roots of a system of `order` states, from `guesses` [rows, lanes].
+
+    Each lane needs a count at the axis and one just left of the last wanted root. The first count
+    is at whichever is further left; if it matches the roots in hand, it serves for both.
+    """
+    result = Tracked.empty(len(guesses) + 1, len(function.rate))  # the last row is for hints
+    roots, multiplicity, _ = result
+    for row, guess in enumerate(guesses):
+        roots[row], multiplicity[row] = _polish(form, function, guess)
+    _tidy(roots, multiplicity, function.rate)
+    at_axis = result.n_unstable.copy()
+
+    lanes = np.arange(len(function.rate))
+    for round_ in range(_ROUNDS):
+        band = AXIS_BAND * function.rate
+        longest = function.delays.max(axis=0, initial=0.0)
+        clearance = (
+            form.clearance * 0.2 ** max(0, round_ - 1) / np.maximum(longest, 1 / function.rate)
+        )
+        ordinary = (longest == 0) & (
+            number_right_of(np.array(-np.inf), roots, multiplicity) == order
+        )
+        last, enough = _last_wanted(roots, multiplicity, wanted)
+        enough |= ordinary
+        line = np.where(
+            np.isnan(last),
+            band,
+            last - np.where(enough, clearance, 1 / np.maximum(longest, 1 / function.rate)),
+        )
+        unstable = at_axis[lanes]
+        line = np.where(unstable < 0, np.minimum(line, band), line)
+
+        known = roots[:wanted]
+        counted = form.count(function, line, Split(known.real, known.imag))
+        matched = enough & (counted.roots == number_right_of(line, roots, multiplicity))
+        unstable = np.where((line == band) & (unstable < 0), counted.roots, unstable)
+        unstable = np.where(
+            matched & (line <= band), number_right_of(band, roots, multiplicity), unstable
+        )
+        at_axis[lanes] = unstable
+        result.n_unstable[lanes[matched]] = unstable[matched]
+
+        again = np.flatnonzero(~matched & (counted.roots >= 0))
+        if not len(again) or round_ == _ROUNDS - 1:
+            break
+        lanes = lanes[again]
+        function, roots, multiplicity, counted = take(
+            (function, roots, multiplicity, counted), again
+        )
+        roots[-1], multiplicity[-1] = _polish(
+            form, function, counted.hint_real + 1j * counted.hint_imag
+        )
+        _tidy(roots, multiplicity, function.rate)
+        put((result.roots, result.multiplicity), lanes, (roots, multiplicity))
+    return result
+
+
+def _polish(form: Form, function: Any, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    # From a real guess Newton's method stays real, and would miss two real roots that have merged.
+    imag = np.where(guess.imag == 0, 1e-3 * np.abs(guess.real), guess.imag)
+    found = form.polish(function, Split(guess.real, imag))
+    roots = np.where(found.multiplicity > 0, found.real + 1j * found.imag, _NO_ROOT)
+    return roots, found.multiplicity.astype(np.int16)
+
+
+def _tidy(roots: np.ndarray, multiplicity: np.ndarray, rate: np.ndarray) -> None:
+    """Drops repeats and sorts, in place."""
+    for row in range(1, len(roots)):
+        size = np.maximum(np.abs(roots[row].real) + roots[row].imag, rate)
+        gaps = roots[:row] - roots[row]
+        repeated = np.any(np.abs(gaps.real) + np.abs(gaps.imag) < 2 * ROOT_TOLERANCE * size, axis=0)
+        roots[row, repeated], multiplicity[row, repeated] = _NO_ROOT, 0
+    in_order = (roots[:-1].real >= roots[1:].real) | (multiplicity[1:] == 0)
+    lanes = np.flatnonzero(~in_order.all(axis=0))
+    rows = np.argsort(-roots[:, lanes].real, axis=0)
+    roots[:, lanes], multiplicity[:, lanes] = roots[rows, lanes], multiplicity[rows, lanes]
+
+
+def _last_wanted(
+    roots: np.ndarray, multiplicity: np.ndarray, wanted: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The real part of the last wanted root in hand, and whether all the wanted ones are."""
+    last, total = roots[0].real, multiplicity[0].astype(int)
+    for row in range(1, min(wanted, len(roots))):
+        last = np.where((total < wanted) & (multiplicity[row] > 0), roots[row].real, last)
+        total += multiplicity[row]
+    return last, total >= wanted

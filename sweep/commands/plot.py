@@ -1,0 +1,23 @@
+"""`ddesweep plot`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from ddesweep.analysis.figures import save_figure
+from ddesweep.analysis.opening import open_store
+from ddesweep.kernels.errors import InputError
+
+
+def main(options: Namespace) -> None:
+    """Draws the store's figure into a file, and prints its path."""
+    slices = {}
+    for text in options.slices:
+        name, equals, values = text.partition("=")
+        if not equals:
+            raise InputError(f"'{text}' is not a slice. Write NAME=VALUE.")
+        slices[name] = values.strip("[]").split(",")
+    dataset = open_store(options.store)
+    beside = Path(options.store).name if "://" in options.store else options.store.rstrip("/")
+    output = options.output or f"{beside.removesuffix('.zarr')}.png"
+    save_figure(dataset, output, slices)
+    print(output)

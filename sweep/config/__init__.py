@@ -1,0 +1,1 @@
+"""From run files, mappings and overrides to one checked config."""

@@ -1,0 +1,41 @@
+"""Finds models and group entries by name: in the user's config folders, then in the package."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import ddesweep.conf
+from ddesweep.config.yaml_text import read_yaml
+from ddesweep.kernels.errors import ModelError, suggest
+
+PACKAGED = Path(ddesweep.conf.__file__).parent
+
+
+def entries(group: str, folders: Sequence[Path] = ()) -> dict[str, Path]:
+    """The files of a Hydra group by name. A user's file wins over a packaged one."""
+    return {
+        path.stem: path
+        for folder in (PACKAGED, *reversed(folders))
+        for path in sorted((folder / group).glob("*.yaml"))
+    }
+
+
+def find_model(model: object, base: Path, folders: Sequence[Path] = ()) -> tuple[Any, str]:
+    """A model's mapping and what to call its source, from a name, a path from `base`, or itself."""
+    if not isinstance(model, str):
+        return model, "model"
+    named = entries("model", folders)
+    path = named.get(model) or base / Path(model).expanduser()
+    if not path.is_file():
+        nearby = (
+            [str(Path(model).with_name(file.name)) for file in path.parent.glob("*.y*ml")]
+            if Path(model).name
+            else []
+        )
+        raise ModelError(
+            f"model: '{model}' is neither a built-in model nor a file. {suggest(model, [*named, *nearby])}"
+        )
+    mapping = read_yaml(path)
+    if isinstance(mapping, dict):
+        mapping = {"name": path.stem} | mapping
+    return mapping, model if model in named else str(path)

@@ -1,0 +1,6 @@
+"""The tasks by name. Their modules import JAX only once there is work to do."""
+
+from ddesweep.tasks.base import Task
+from ddesweep.tasks.stability import Stability
+
+TASKS: dict[str, type[Task]] = {"stability": Stability}

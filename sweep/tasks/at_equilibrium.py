@@ -1,0 +1,71 @@
+"""The part that the tasks about an equilibrium share: which one it is."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ddesweep.kernels.errors import InputError, ModelError
+from ddesweep.kernels.status import Status
+from ddesweep.problem import Problem, build_problem
+from ddesweep.tasks.base import Task
+
+if TYPE_CHECKING:
+    from ddesweep.kernels.equilibrium import Branch
+
+_ANCHOR_SAMPLES = 256
+
+
+class EquilibriumTask(Task):
+    """A task that follows one branch of equilibria."""
+
+    def __init__(self, problem: Problem, settings: Any) -> None:
+        super().__init__(problem, settings)
+        model = problem.model
+        if not self.system.is_autonomous:
+            raise ModelError(
+                f"the equations of '{model.name}' contain the time t, so it has no equilibrium. Use task=simulate."
+            )
+        if model.guess is None:
+            raise ModelError(
+                f"the model '{model.name}' has no 'equilibrium' entry. Add a guess for each state."
+            )
+        self.guess = model.guess
+        self.moving_names = self.system.coefficient_names.union(
+            *(node.names() for node in self.guess)
+        )
+        self.branch: Branch | None = None
+
+    def prepare(self) -> None:
+        """Anchors the branch at the model's own parameters, or failing that on the grid."""
+        from ddesweep.kernels.equilibrium import find_branch
+
+        problem = self.problem
+        candidates = [problem.vectors(self.anchor_samples())]
+        try:
+            defaults = build_problem(problem.model, {}, {})
+            candidates.insert(0, defaults.vectors(defaults.completed({})))
+        except InputError:  # the defaults need not make sense without the run's own values
+            pass
+        self.branch = find_branch(
+            self.system, self.guess, problem.model.positive, np.hstack(candidates)
+        )
+
+    def anchor_samples(self) -> dict[str, Any]:
+        """Parameters at which to look for the branch if the model's own have none."""
+        return self.problem.sample(_ANCHOR_SAMPLES)
+
+    def linearised(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The equilibrium [n, lanes], its matrices [1 + m, n, n, lanes] and a status."""
+        from ddesweep.kernels.derivatives import smooth_matrices
+        from ddesweep.kernels.equilibrium import follow
+
+        lanes = parameters.shape[1]
+        state = np.full((len(self.system.states), lanes), np.nan)
+        status = np.full(lanes, Status.NO_EQUILIBRIUM, np.int8)
+        if self.branch is not None:
+            state, status = follow(self.branch, parameters)
+        matrices = smooth_matrices(self.system, state, parameters)
+        status[(status == Status.OK) & ~np.isfinite(matrices).all(axis=(0, 1, 2))] = (
+            Status.UNRESOLVED
+        )
+        return state, matrices, status
