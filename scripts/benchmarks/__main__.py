@@ -1,0 +1,21 @@
+"""Runs benchmarks by name, on one core."""
+
+import argparse
+from importlib import import_module
+
+from benchmarks.measuring import describe_machine, keep_to_one_core
+
+BENCHMARKS = {"chart": "charts.main_job"}
+
+parser = argparse.ArgumentParser(prog="scripts/benchmark")
+parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+names = parser.parse_args().names or list(BENCHMARKS)
+for name in set(names) - set(BENCHMARKS):
+    parser.error(f"there is no '{name}'; choose from {', '.join(BENCHMARKS)}")
+
+keep_to_one_core()
+print(describe_machine())
+for name in names:
+    print(f"\n## {name}", flush=True)
+    module, function = BENCHMARKS[name].split(".")
+    getattr(import_module(f"benchmarks.{module}"), function)()

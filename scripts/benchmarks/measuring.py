@@ -1,0 +1,66 @@
+"""Clocks, memory gauges and the report's format."""
+
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Collection, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+Result = TypeVar("Result")
+
+CORES = sorted(os.sched_getaffinity(0))
+
+
+class Cost(NamedTuple):
+    """Of a whole process."""
+
+    seconds: float
+    peak_gb: float  # of its largest process
+
+
+def keep_to_one_core() -> None:
+    """Pins this process and its children. Call it before NumPy or JAX starts a thread."""
+    os.sched_setaffinity(0, CORES[:1])
+
+
+def describe_machine() -> str:
+    """The processor and the versions that matter."""
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    name = next((line.split(":")[1].strip() for line in lines if "model name" in line), "unknown")
+    return f"One core of {name}; Python {platform.python_version()}, JAX {version('jax')}"
+
+
+def timed(work: Callable[[], Result]) -> tuple[float, Result]:
+    """The seconds that `work` takes, and its result."""
+    began = time.perf_counter()
+    result = work()
+    return time.perf_counter() - began, result
+
+
+def whole_process(
+    arguments: Sequence[str], cores: Collection[int] = CORES[:1], status: int = 0
+) -> Cost:
+    """Runs `ddesweep ARGUMENTS` from a cold start."""
+    began = time.perf_counter()
+    # Through a small launcher, since a child inherits its parent's peak memory.
+    launcher = (
+        "import os, resource, subprocess, sys\n"
+        f"os.sched_setaffinity(0, {list(cores)})\n"
+        "status = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)\n"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)\n"
+        "sys.exit(status)"
+    )
+    command = [sys.executable, "-c", launcher, sys.executable, "-m", "ddesweep", *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    if done.returncode != status:
+        raise RuntimeError(done.stderr)
+    return Cost(time.perf_counter() - began, int(done.stdout) * 1024 / 1e9)
+
+
+def report(label: str, text: str) -> None:
+    """Prints one line of results."""
+    print(f"{label:44} {text}", flush=True)
