@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import xarray as xr
 
-from ddesweep.kernels.status import REMEDIES, Status
+from ddesweep.kernels.status import REMEDIES, Regime, Status
 
 
 def axes_of(dataset: xr.Dataset) -> list[str]:
@@ -46,7 +46,7 @@ def summarise(dataset: xr.Dataset) -> str:
     grid = " × ".join(f"{dataset.sizes[axis]} {axis}" for axis in axes_of(dataset))
     lines = [
         f"{task} of {dataset.attrs['model'].get('name', 'model')} "
-        + (f"on {grid} = {total:,} points" if grid else "at one point")
+        + (f"on {grid} = {total:,} points" if total > 1 else "at one point")
     ]
     for name, count in status_counts(dataset).items():
         remedy = REMEDIES.get(Status[name.upper()])
@@ -72,7 +72,8 @@ def _stability(dataset: xr.Dataset) -> Iterator[tuple[str, str]]:
     if counts.total() > 1:
         yield (
             "stable",
-            f"{counts[0]:,} ({counts[0] / answered:.1%}); at most {max(counts)} unstable roots elsewhere",
+            f"{counts[0]:,} ({counts[0] / answered:.1%})"
+            + (f"; up to {max(counts)} unstable roots elsewhere" if max(counts) else ""),
         )
         return
     yield "unstable", f"{max(counts)} roots"
@@ -83,4 +84,25 @@ def _stability(dataset: xr.Dataset) -> Iterator[tuple[str, str]]:
                 yield "root", f"{root.real:.10g}" + (f" ± {root.imag:.10g}i" if root.imag else "")
 
 
-_FINDINGS: dict[str, Callable[[xr.Dataset], Iterator[tuple[str, str]]]] = {"stability": _stability}
+def _simulate(dataset: xr.Dataset) -> Iterator[tuple[str, str]]:
+    answered = dataset["regime"].where(dataset["status"] == Status.OK, -1)
+    counts = {
+        Regime(code).name.lower(): count
+        for code, count in tally(answered).most_common()
+        if code >= 0
+    }
+    if dataset["status"].size > 1 or not counts:
+        yield "regimes", ", ".join(f"{name} {count:,}" for name, count in counts.items()) or "none"
+        return
+    yield "regime", next(iter(counts))
+    for label, name in (("period", "period"), ("at time", "blowup_time"), ("lyapunov", "lyapunov")):
+        if name in dataset and np.isfinite(dataset[name]).any():
+            yield label, ", ".join(f"{value:.6g}" for value in dataset[name].values.ravel())
+    if "unbounded" not in counts:
+        yield from ((name, per_state(dataset[name])) for name in ("minimum", "maximum", "final"))
+
+
+_FINDINGS: dict[str, Callable[[xr.Dataset], Iterator[tuple[str, str]]]] = {
+    "stability": _stability,
+    "simulate": _simulate,
+}

@@ -16,8 +16,12 @@ import numpy as np
 
 Result = TypeVar("Result")
 
-# XLA keeps to 256-bit vectors unless told; on a narrower CPU this changes nothing.
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS: dict[str, Any] = {
+    # XLA keeps to 256-bit vectors unless told; on a narrower CPU this changes nothing.
+    "xla_cpu_prefer_vector_width": 512,
+    # Before JAX 0.12 this pass removes the barriers of `kept` ahead of fusion, which they are for.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+}
 
 
 def namespace(tree: Any) -> ModuleType:
@@ -45,6 +49,26 @@ def select(mask: Any, chosen: Result, otherwise: Result) -> Result:
     )
 
 
+class Compiled(Generic[Result]):
+    """A function compiled in float64, once for each set of shapes and for all threads."""
+
+    def __init__(self, function: Callable[..., Result], donated: tuple[int, ...] = ()) -> None:
+        self.jitted = jax.jit(function, donate_argnums=donated)
+        self._executables: dict[Any, Any] = {}
+        self._compiling = threading.Lock()
+
+    def __call__(self, *arguments: Any) -> Result:
+        """The function's result, as JAX arrays."""
+        leaves, structure = jax.tree.flatten(arguments)
+        key = (structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+        with jax.enable_x64(True):
+            with self._compiling:
+                if key not in self._executables:
+                    options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
+                    self._executables[key] = self.jitted.lower(*arguments).compile(options)
+            return self._executables[key](*arguments)
+
+
 class Batched(Generic[Result]):
     """A kernel compiled in float64 for `lanes` points at a time. NumPy goes in and comes out.
 
@@ -54,21 +78,18 @@ class Batched(Generic[Result]):
 
     def __init__(self, kernel: Callable[..., Result], lanes: int, groups: int = 1) -> None:
         self.kernel, self.lanes, self.groups = kernel, lanes, groups
-        self._compiled: dict[Any, Any] = {}
-        self._compiling = threading.Lock()
+        self._compiled = Compiled(self._over_groups)
 
     def __call__(self, *arguments: Any) -> Result:
         """The kernel's result for all lanes of `arguments`; there must be at least one."""
         total = jax.tree.leaves(arguments)[0].shape[-1]
         capacity = self.lanes * self.groups
         parts = []
-        with jax.enable_x64(True):
-            for start in range(0, total, capacity):
-                count = min(capacity, total - start)
-                padded = jax.tree.map(self._padded, take(arguments, slice(start, start + count)))
-                used = np.int32(-(-count // self.lanes))
-                result = self._executable(used, padded)(used, padded)
-                parts.append(take(jax.tree.map(np.asarray, result), slice(count)))
+        for start in range(0, total, capacity):
+            count = min(capacity, total - start)
+            padded = jax.tree.map(self._padded, take(arguments, slice(start, start + count)))
+            result = self._compiled(np.int32(-(-count // self.lanes)), padded)
+            parts.append(take(jax.tree.map(np.asarray, result), slice(count)))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts)
 
     def _padded(self, leaf: np.ndarray) -> np.ndarray:
@@ -80,16 +101,6 @@ class Batched(Generic[Result]):
         # Copies of a real lane finish when it does; zeros might never converge.
         padded[..., count : count + self.lanes] = leaf[..., -1:]
         return padded
-
-    def _executable(self, used: np.int32, arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        key = (structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
-        with self._compiling:  # otherwise every thread compiles its own copy
-            if key not in self._compiled:
-                options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
-                lowered = jax.jit(self._over_groups).lower(used, arguments)
-                self._compiled[key] = lowered.compile(options)
-            return self._compiled[key]
 
     def _over_groups(self, used: jax.Array, arguments: Any) -> Result:
         if self.groups == 1:
@@ -118,17 +129,21 @@ class Batched(Generic[Result]):
         return jax.lax.fori_loop(0, used, run, empty)
 
 
-def once(tree: Result) -> Result:
-    """`tree`, whose float arrays share one shape, computed once and kept in memory.
+def kept(tree: Result) -> Result:
+    """`tree`, computed once and kept in memory.
 
-    XLA on a CPU gives each output its own loop, and repeats in each all the cheap arithmetic that
-    leads to it. Stacking stops that, which shortens both the run and the compilation.
+    XLA on a CPU gives each array its own loop, and repeats in each all the cheap arithmetic that
+    leads to it. This stops that, which shortens both the run and the compilation.
     """
+    return tree if namespace(tree) is np else jax.lax.optimization_barrier(tree)
+
+
+def once(tree: Result) -> Result:
+    """As `kept`, for float arrays of one shape: stacked, they compile as a single kernel."""
     leaves, structure = jax.tree.flatten(tree)
-    if namespace(tree) is np:
-        return jax.tree.unflatten(structure, np.broadcast_arrays(*leaves))
-    stacked = jax.lax.optimization_barrier(jnp.stack(jnp.broadcast_arrays(*leaves)))
-    return jax.tree.unflatten(structure, list(stacked))
+    xp = namespace(tree)
+    rows = xp.broadcast_arrays(*leaves)
+    return jax.tree.unflatten(structure, rows if xp is np else list(kept(xp.stack(rows))))
 
 
 def iterate(

@@ -15,6 +15,7 @@ class FirstOrder(NamedTuple):
     """f at a constant state, and its derivative in each of the 1 + m slots."""
 
     residual: Any  # [n, lanes]
+    magnitude: Any  # [n, lanes]: the size of the terms in `residual`
     matrices: Any  # [1 + m, n, n, lanes]
 
 
@@ -55,13 +56,16 @@ def first_order(system: System, state: Any, parameters: Any, tie: int = 0) -> Fi
         residual.append(side)
         rows.append([[entries.get((slot, j), zero) for j in range(size)] for slot in range(slots)])
     flat = [rows[i][slot][j] for slot in range(slots) for i in range(size) for j in range(size)]
-    return FirstOrder(jnp.stack(residual), jnp.stack(flat).reshape(slots, size, size, -1))
+    magnitudes = [size + zero for size in system.magnitudes(jnp, state, parameters)]
+    return FirstOrder(
+        jnp.stack(residual), jnp.stack(magnitudes), jnp.stack(flat).reshape(slots, size, size, -1)
+    )
 
 
 @lru_cache(maxsize=64)
 def linearise(system: System, tie: int = 0) -> Batched[FirstOrder]:
     """`first_order`, compiled."""
-    return Batched(partial(first_order, system, tie=tie), max(8, 2**13 // len(system.states) ** 2))
+    return Batched(partial(first_order, system, tie=tie), 8 + 2**10 // len(system.states) ** 2 * 8)
 
 
 def smooth_matrices(system: System, state: np.ndarray, parameters: np.ndarray) -> np.ndarray:

@@ -10,10 +10,27 @@ class Status(IntEnum):
     PENDING = 1
     NO_EQUILIBRIUM = 2
     UNRESOLVED = 3
+    STIFF = 4
+    STEP_LIMIT = 5
+    UNDERFLOW = 6
 
 
 REMEDIES = {
     Status.PENDING: "not computed yet; run the same command again",
     Status.NO_EQUILIBRIUM: "the branch ends or turns negative; for another, change the guess",
     Status.UNRESOLVED: "the answer failed its check; the model may be singular or not smooth here",
+    Status.STIFF: "a fast decay forces tiny steps; remove that time scale, or raise simulate.max_steps",
+    Status.STEP_LIMIT: "rtol needs too many steps; loosen it, shorten t_end or raise simulate.max_steps",
+    Status.UNDERFLOW: "a population fell below 1e-280 and came back; write the model in its logarithm",
 }
+
+
+class Regime(IntEnum):
+    """What a solution does in the long run."""
+
+    UNDECIDED = 0
+    EQUILIBRIUM = 1
+    PERIODIC = 2
+    QUASI_PERIODIC = 3
+    CHAOTIC = 4
+    UNBOUNDED = 5

@@ -4,6 +4,7 @@ import itertools
 import pickle
 import queue
 import sys
+import traceback
 from collections.abc import Generator, Iterator
 from contextlib import closing
 from typing import Any, NamedTuple
@@ -30,6 +31,7 @@ class Outcome(NamedTuple):
     number: int
     chunks: dict[str, np.ndarray]  # empty if they went to the store
     error: str | None = None
+    trace: str = ""
 
 
 def run_in_memory(job: Job) -> xr.Dataset:
@@ -60,8 +62,10 @@ def run_block(job: Job, out: str | None, number: int) -> Outcome:
             save_block(job, out, number, chunks)
             return Outcome(number, {})
         except Exception as error:  # whatever it is, the other blocks go on
-            problem = f"{type(error).__name__}: {error}"
-    return Outcome(number, {}, problem)
+            failure = Outcome(
+                number, {}, f"{type(error).__name__}: {error}", traceback.format_exc()
+            )
+    return failure
 
 
 def _run(job: Job, out: str | None, finished: np.ndarray) -> Iterator[Outcome]:
@@ -96,9 +100,11 @@ def _run(job: Job, out: str | None, finished: np.ndarray) -> Iterator[Outcome]:
     if failures:
         numbers = ", ".join(str(failure.number) for failure in sorted(failures)[:10])
         kept = " The others are saved: run the same command again to retry." if out else ""
-        raise IncompleteRunError(
+        error = IncompleteRunError(
             f"{len(failures)} of {len(job.blocks)} blocks failed (number {numbers}) with {failures[0].error}.{kept}"
         )
+        error.add_note(failures[0].trace)
+        raise error
 
 
 def _here(job: Job, out: str | None, todo: np.ndarray) -> Generator[Outcome, None, None]:

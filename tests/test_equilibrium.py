@@ -95,3 +95,51 @@ def test_small_systems_are_solved_as_lapack_does():
     matrix[:, 0, 0] = 0
     expected = np.linalg.solve(matrix, right[..., None])[..., 0]
     np.testing.assert_allclose(solve(np.moveaxis(matrix, 0, -1), right.T).T, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("other", [1e-20, 1, 2e24])
+@pytest.mark.parametrize(("size", "guess"), [(1, 0), (1e-12, 0), (1e-12, 1), (1e15, 0)])
+def test_no_state_borrows_a_scale_from_another_or_from_its_guess(other, size, guess):
+    model = {
+        "equations": {"N": "M - N", "c": "s - c(t - 3)^2/s - c"},
+        "parameters": {"M": other, "s": size},
+        "equilibrium": {"N": "M", "c": guess},
+    }
+    assert run(model).equilibrium.sel(state="c") / size == pytest.approx(
+        (5**0.5 - 1) / 2, rel=1e-13
+    )
+
+
+def test_a_state_may_shrink_far_below_its_anchor():
+    result = run(scalar("a - x(t - 1)^2", 1, a=1), axes={"a": 10.0 ** -np.arange(10, 41, 3)})
+    np.testing.assert_allclose(result.equilibrium.sel(state="x"), result.a**0.5, rtol=1e-13)
+
+
+def test_parallel_branches_far_from_the_anchor():
+    result = run(scalar("sin(a^2 - x(t - 1))", 1, a=1), axes={"a": np.arange(10, 30)})
+    np.testing.assert_allclose(result.equilibrium.sel(state="x"), result.a**2, rtol=1e-12)
+
+
+@pytest.mark.parametrize("guess", ["sqrt(m)", 1])
+def test_defaults_at_a_fold_do_not_spoil_the_grid(guess):
+    result = run(scalar("m - x(t - 1)^2", guess, m=0), axes={"m": [0.25, 1, 4]})
+    np.testing.assert_allclose(result.equilibrium.sel(state="x"), [0.5, 1, 2])
+
+
+def test_a_positive_guess_means_the_endemic_branch_even_if_the_defaults_have_none():
+    model = scalar("b*x*(1 - x(t - 1)) - x", 0.5, positive=True, b=0.5)
+    np.testing.assert_allclose(
+        run(model, axes={"b": [0.7, 2]}).equilibrium.sel(state="x"), [np.nan, 0.5]
+    )
+    assert meanings(run(model).status) == "no_equilibrium"
+
+
+def test_an_exact_guess_is_followed_despite_a_conservation_law():
+    model = {
+        "equations": {"S": "g*I - b*S*I(t - 1)", "I": "b*S*I(t - 1) - g*I"},
+        "parameters": {"b": 0.7, "g": 0.3},
+        "equilibrium": {"S": "g/b", "I": "1 - g/b"},
+    }
+    result = run(model, axes={"b": span(0.4, 3, 12)})
+    assert (result.status == 0).all()
+    assert (result.abscissa == 0).all()

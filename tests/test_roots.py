@@ -251,7 +251,10 @@ def test_both_counts_on_any_line(a, b, tau, line):
     roots = lambert_roots(a, -b * 1.0001234, tau)
     matrices = np.array([a, -b * 1.0001234]).reshape(2, 1, 1, 1)
     points = Points(np.ones((2, 1, 1), bool), matrices, np.zeros(1, int), np.array([[tau]]))
-    lanes, rest = np.zeros(1, int), (np.array([line]), Split(np.zeros((0, 1)), np.zeros((0, 1))))
+    lanes, rest = (
+        np.zeros(1, int),
+        (np.array([line]), np.array([np.inf]), Split(np.zeros((0, 1)), np.zeros((0, 1)))),
+    )
     with np.errstate(all="ignore"):
         assert matrix.count(points.linearisation(lanes), *rest).roots == np.sum(roots.real > line)
         assert polynomial.count(
@@ -263,3 +266,19 @@ def test_the_vectorised_sine_is_exact_to_rounding():
     angles = np.random.default_rng(0).normal(size=4000) * np.logspace(-3, 8, 4000)
     wave = unit_circle(angles)
     assert np.abs(wave.real + 1j * wave.imag - np.exp(1j * angles)).max() < 3e-15
+
+
+@both_methods
+def test_a_root_on_the_axis_stays_there_as_another_passes_through_it(method):
+    offsets = np.array([-3e-6, -1e-6, -1e-9, 1e-9, 1e-6, 1e-3])
+    result = run(
+        SCALAR, parameters={"a": 1}, axes={"tau": 1 + offsets}, stability={"method": method}
+    )
+    assert result.n_unstable.values.tolist() == [0, 0, 0, 0, 1, 1]
+    assert (result.abscissa[:4] == 0).all()
+
+
+def test_a_lopsided_chain_has_the_roots_of_its_symmetric_twin():
+    lopsided = 2 * np.eye(12, k=-1) + 0.01 * np.eye(12, k=1)
+    result = run(linear_model([-np.eye(12), lopsided]))
+    assert_spectrum(result, network_roots(-1, np.sqrt(lopsided * lopsided.T), 1))

@@ -4,8 +4,10 @@ import math
 from collections.abc import Collection, Iterator, Mapping
 from typing import NoReturn
 
+import numpy as np
+
 from ddesweep.kernels.errors import ModelError, suggest
-from ddesweep.kernels.model.expression import FUNCTIONS, TIME, Node, number
+from ddesweep.kernels.model.expression import FUNCTIONS, TIME, Node, as_text, evaluate, number
 from ddesweep.kernels.model.syntax import parse
 
 MAX_OPERATIONS = 200_000
@@ -41,10 +43,11 @@ class Scope:
         self.depth = 0
         self.inlining: list[str] = []
         self.where = ""
+        self.offered: Collection[str] = ()  # the states to suggest
 
     def bind(self, node: Node, where: str, *, states: bool = False, time: bool = False) -> Node:
         """`node` in terms of parameters and, where they are allowed, states and `t`."""
-        self.where = where
+        self.where, self.offered = where, self.states if states else ()
         bound = self._visit(node, ())
         if not states and any(part.kind == "state" for part in bound.walk()):
             self._fail("a state cannot stand here. Use numbers and parameters.")
@@ -74,7 +77,18 @@ class Scope:
         return bound
 
     def _rebuild(self, node: Node, lag: tuple[Term, ...]) -> Node:
-        return Node(node.kind, node.label, tuple(self._visit(part, lag) for part in node.operands))
+        bound = Node(node.kind, node.label, tuple(self._visit(part, lag) for part in node.operands))
+        if bound.kind == "product" and ("/", number(0)) in zip(
+            bound.label, bound.operands, strict=True
+        ):
+            self._fail("a division by zero is not finite. Check the expression.")
+        if any(part.kind != "number" for part in bound.operands):
+            return bound
+        with np.errstate(all="ignore"):
+            value = float(evaluate(bound, {}, np))
+        if not math.isfinite(value):
+            self._fail(f"{as_text(bound):.60} is not finite. Give a finite number.")
+        return number(value)
 
     def _name(self, name: str, lag: tuple[Term, ...]) -> Node:
         if name in self.states:
@@ -95,7 +109,7 @@ class Scope:
             return number(_CONSTANTS[name])
         if name in FUNCTIONS:
             self._fail(f"'{name}' is a function. Write {name}(…).")
-        known = [*self.states, *self.parameters, *self.definitions]
+        known = [*self.offered, *self.parameters, *self.definitions]
         raise ModelError(f"{self.where}: unknown name '{name}'. {suggest(name, known)}")
 
     def _call(self, node: Node, lag: tuple[Term, ...]) -> Node:
@@ -131,6 +145,12 @@ class Scope:
         terms.remove(now)
         if any(TIME in term.names() for _, term in terms):
             self._fail(f"{name}(…) has a time-dependent delay, which is not supported.")
+        constant = all(term.kind == "number" for _, term in terms)
+        if (
+            constant
+            and sum(term.label * (1 if sign == "+" else -1) for sign, term in terms) < -1e-15
+        ):
+            self._fail(f"{name}({as_text(bound)}) reads the future. Write {name}(t - delay).")
         return tuple(terms)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from types import ModuleType
 from typing import Any
 
@@ -53,6 +54,14 @@ class Node:
             if node.kind != "state":
                 waiting.extend(reversed(node.operands))
 
+    def replaced(self, name: str, value: Node) -> Node:
+        """The same expression with `value` in place of a name."""
+        if self.kind == "name" and self.label == name:
+            return value
+        return Node(
+            self.kind, self.label, tuple(part.replaced(name, value) for part in self.operands)
+        )
+
     def names(self) -> set[str]:
         """The parameters, and `t`, that the value depends on."""
         return {node.label for node in self.walk() if node.kind == "name"}
@@ -80,21 +89,27 @@ def evaluate(
         if node.kind == "state":
             assert read_state is not None
             return read_state(node)
-        operands = [visit(operand) for operand in node.operands]
-        if node.kind == "power":
-            return operands[0] ** _exponent(node.operands[1], operands[1])
-        if node.kind == "call":
-            function = (functions or {}).get(node.label) or getattr(xp, FUNCTIONS[node.label])
-            result = function(*operands[:2])
-            for operand in operands[2:]:
-                result = function(result, operand)
-            return result
-        result = -operands[0] if node.label[0] == "-" else operands[0]
-        for symbol, operand in zip(node.label[1:], operands[1:], strict=True):
-            result = _OPERATORS[symbol](result, operand)
-        return result
+        return apply(node, [visit(operand) for operand in node.operands], xp, functions)
 
     return visit(root)
+
+
+def apply(
+    node: Node,
+    operands: list[Any],
+    xp: ModuleType,
+    functions: Mapping[str, Callable[..., Any]] | None = None,
+) -> Any:
+    """The operation at `node`, on the values of its operands."""
+    if node.kind == "power":
+        return operands[0] ** _exponent(node.operands[1], operands[1])
+    if node.kind == "call":
+        function = (functions or {}).get(node.label) or getattr(xp, FUNCTIONS[node.label])
+        return reduce(function, operands) if len(operands) > 1 else function(operands[0])
+    result = -operands[0] if node.label[0] == "-" else operands[0]
+    for symbol, operand in zip(node.label[1:], operands[1:], strict=True):
+        result = _OPERATORS[symbol](result, operand)
+    return result
 
 
 def _exponent(node: Node, value: Any) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ddesweep.kernels.model.expression import KINKED_FUNCTIONS, TIME, Node, evaluate
+from ddesweep.kernels.model.rounding import magnitude
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,14 @@ class System:
 
         values = self._named(parameters, time)
         return [evaluate(equation, values, xp, read, functions) for equation in self.equations]
+
+    def magnitudes(self, xp: ModuleType, state: Any, parameters: Any) -> list[Any]:
+        """The size of each right side's terms at a constant state, which sets its rounding error."""
+        values = self._named(parameters, 0.0)
+        return [
+            magnitude(equation, values, xp, lambda read: state[self.states.index(read.label)])
+            for equation in self.equations
+        ]
 
     def values(
         self, xp: ModuleType, nodes: Sequence[Node], parameters: Any, time: Any = 0.0

@@ -43,13 +43,15 @@ def cluster_near(system: Linearisation, guess: complex) -> Cluster | None:
         sums = sums if centre.imag else sums.real
         members, mean = _with_power_sums(sums), sums[1] / inside
         blur = max(3 * error ** (1 / inside), 2 * EPSILON ** (1 / inside) * scale / radius)
-        if np.abs(members - mean).max() > blur:
-            roots = centre + radius * members.astype(complex)
-            return Cluster(centre, radius, roots[roots.imag >= 0], 1)
-        # They cannot be told apart, but their mean is far better known than any one of them.
-        root = complex(centre + radius * mean)
-        on_axis = abs(root.real) < 10 * radius * error
-        return Cluster(centre, radius, np.array([1j * root.imag if on_axis else root]), int(inside))
+        spread = np.abs(members - mean).max()
+        if spread > blur:
+            roots, multiplicity = centre + radius * members.astype(complex), 1
+            uncertainty = radius * blur * (blur / spread) ** (inside - 1)
+        else:  # they cannot be told apart, but their mean is far better known than any one of them
+            roots, multiplicity = np.array([centre + radius * mean], complex), int(inside)
+            uncertainty = radius * blur
+        roots.real[np.abs(roots.real) < uncertainty] = 0.0
+        return Cluster(centre, radius, roots[roots.imag >= 0], multiplicity)
     return None
 
 

@@ -40,20 +40,21 @@ def dense_spectrum(system: Linearisation, wanted: int) -> Spectrum:
             systems = [simple[lane] for lane in pending]
             found = [_find(one, wanted, attempt) for one in systems]
             lines = [_line(one, *roots, wanted) for one, roots in zip(systems, found, strict=True)]
-            counts = _counts(systems, np.array(lines))
-            checked = np.zeros(len(pending), bool)
-            for i, (lane, (roots, multiplicity)) in enumerate(zip(pending, found, strict=True)):
-                checked[i] = (
-                    counts[i] == number_right_of(np.array(lines[i]), roots, multiplicity) > 0
+            expected = np.array(
+                [
+                    number_right_of(np.array(line), *roots)
+                    for line, roots in zip(lines, found, strict=True)
+                ]
+            )
+            checked = (_counts(systems, np.array(lines), expected + 16.0) == expected) & (
+                expected > 0
+            )
+            for i in np.flatnonzero(checked):
+                lane, (roots, multiplicity), rate = pending[i], found[i], system.rate[pending[i]]
+                spectrum.roots[:, [lane]] = listed(
+                    roots[:, None], multiplicity[:, None], rate, wanted
                 )
-                if checked[i]:
-                    rate = system.rate[lane]
-                    spectrum.roots[:, [lane]] = listed(
-                        roots[:, None], multiplicity[:, None], rate, wanted
-                    )
-                    spectrum.n_unstable[lane] = number_right_of(
-                        AXIS_BAND * rate, roots, multiplicity
-                    )
+                spectrum.n_unstable[lane] = number_right_of(AXIS_BAND * rate, roots, multiplicity)
             pending = pending[~checked]
             if not len(pending):
                 break
@@ -153,11 +154,11 @@ def _line(system: Linearisation, roots: np.ndarray, multiplicity: np.ndarray, wa
     return float(edges[widest : widest + 2].mean())
 
 
-def _counts(systems: list[Linearisation], lines: np.ndarray) -> np.ndarray:
+def _counts(systems: list[Linearisation], lines: np.ndarray, most: np.ndarray) -> np.ndarray:
     matrices, delays, rate = (
         np.concatenate(parts, axis=-1) for parts in zip(*systems, strict=True)
     )
     weights = np.exp(-lines * np.vstack([np.zeros_like(rate), delays]))[:, None, None]
     system = Linearisation(conditioned(matrices, weights), delays, rate)
     nothing = np.zeros((0, len(rate)))
-    return matrix.count(system, lines, Split(nothing, nothing), _MAX_COUNT_STEPS).roots
+    return matrix.count(system, lines, most, Split(nothing, nothing), _MAX_COUNT_STEPS).roots

@@ -57,7 +57,7 @@ class Form:
 
     function: Callable[[np.ndarray], Any]
     polish: Callable[[Any, Split], Polished]
-    count: Callable[[Any, np.ndarray, Split], Count]
+    count: Callable[[Any, np.ndarray, np.ndarray, Split], Count]
     lanes: int  # to work on at a time
     clearance: float  # from the last wanted root to the counting line, in units of 1/τ
 
@@ -69,7 +69,7 @@ def forms_for(points: Points, compiled: bool) -> list[Form]:
     if points.terms is None:
         return [Form(points.linearisation, *_matrix_kernels(compiled), lanes, 3e-2)]
     return [
-        Form(points.quasi_polynomial, *_polynomial_kernels(points.terms, compiled), 2**14, 1e-4),
+        Form(points.quasi_polynomial, *_polynomial_kernels(points.terms, compiled), 264 * 64, 1e-6),
         Form(points.linearisation, *_matrix_kernels(False), lanes, 3e-2),
     ]
 
@@ -77,7 +77,7 @@ def forms_for(points: Points, compiled: bool) -> list[Form]:
 @lru_cache(maxsize=64)
 def _polynomial_kernels(terms: Terms, compiled: bool) -> tuple[Any, Any]:
     polish, count = partial(polynomial.polish, terms), partial(polynomial.count, terms)
-    return (Batched(polish, 256, 16), Batched(count, 256, 16)) if compiled else (polish, count)
+    return (Batched(polish, 264, 16), Batched(count, 264, 16)) if compiled else (polish, count)
 
 
 @lru_cache

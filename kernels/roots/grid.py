@@ -46,7 +46,10 @@ def unstable_counts(points: Points, lanes: np.ndarray, compiled: bool) -> np.nda
             function = form.function(lanes[part])
             nothing = np.full((1, len(part)), np.nan)
             counts[part] = form.count(
-                function, AXIS_BAND * function.rate, Split(nothing, nothing)
+                function,
+                AXIS_BAND * function.rate,
+                np.full(len(part), np.inf),
+                Split(nothing, nothing),
             ).roots
     failed = np.flatnonzero(counts < 0)
     counts[failed] = plain_spectrum(points, lanes[failed], 1).n_unstable

@@ -87,20 +87,22 @@ def polish(system: Linearisation, guess: Split) -> Polished:
     probes = root.real + 1j * imag + offsets
     at = _resolvent(system, probes)
     orders = offsets * _trace(at.slope)
-    clear = ~at.singular & (
-        _noise(system, probes, _reach(system, root.real), _norm(at.inverse)) < 0.5
-    )
+    noise = _noise(system, probes, _reach(system, root.real), _norm(at.inverse))
+    clear = ~at.singular & (noise < 0.5)
+    real = xp.where(xp.abs(root.real) <= radius * xp.min(noise, axis=0), 0.0, root.real)
     multiplicity = xp.round(xp.mean(orders.real, axis=0))
     proved = xp.all(clear & (xp.abs(orders - multiplicity) < 0.05), axis=0) & (multiplicity > 0)
-    return Polished(root.real, imag, xp.where(proved, multiplicity, 0.0))
+    return Polished(real, imag, xp.where(proved, multiplicity, 0.0))
 
 
-def count(system: Linearisation, line: Any, known: Split, limit: int = MAX_COUNT_STEPS) -> Count:
+def count(
+    system: Linearisation, line: Any, most: Any, known: Split, limit: int = MAX_COUNT_STEPS
+) -> Count:
     """The roots with Re λ > `line` [lanes], by the argument principle along λ = line + iω.
 
     Write Δ(λ + ih) = Δ(λ)(I + E). Each step h keeps ‖E‖ small by a bound, so that tr E predicts
     the change in arg det Δ well enough to tell which turn the next value is on. The scan ends
-    where Δ = λ(I + E) with E as small. `known` [roots, lanes] only steers the hint.
+    where Δ = λ(I + E) with E as small. `most` and `known` are as in the polynomial form.
     """
     xp = namespace(system)
     size = system.matrices.shape[1]
@@ -125,6 +127,7 @@ def count(system: Linearisation, line: Any, known: Split, limit: int = MAX_COUNT
             change -= _trace(part) * xp.expm1(-1j * length * delay)
 
         moves = ~at.singular & (noise < 0.05) & (length > 0)
+        moves &= (scan.omega == 0) | (scan.start - phase < math.pi * (most + size + 2))
         going = xp.where(_LARGEST_CHANGE * xp.abs(point) > reach, 0.0, xp.where(moves, 1.0, -1.0))
         newton = 1 / _trace(at.slope)
         return _Scan(

@@ -80,10 +80,11 @@ def polish(terms: Terms, function: QuasiPolynomial, guess: Split) -> Polished:
     error = blur + contraction * (change + blur)
     proved = (contraction < 0.25) & (error < 0.1 * ROOT_TOLERANCE * xp.maximum(size, function.rate))
     imag = xp.where(xp.abs(root.imag) <= error, 0.0, xp.abs(root.imag))
-    return once(Polished(root.real, imag, xp.where(proved, 1.0, 0.0)))
+    real = xp.where(xp.abs(root.real) <= error, 0.0, root.real)
+    return once(Polished(real, imag, xp.where(proved, 1.0, 0.0)))
 
 
-def count(terms: Terms, function: QuasiPolynomial, line: Any, known: Split) -> Count:
+def count(terms: Terms, function: QuasiPolynomial, line: Any, most: Any, known: Split) -> Count:
     """The roots with Re λ > `line` [lanes], by the argument principle along λ = line + iω.
 
     Each step is the longer of two over which f provably cannot circle zero:
@@ -92,7 +93,7 @@ def count(terms: Terms, function: QuasiPolynomial, line: Any, known: Split) -> C
     - f stays in a disc round P₀ that leaves out zero, however the delayed terms turn.
 
     The scan ends where |λ|ⁿ outweighs all other terms, since there f turns as λⁿ does.
-    `known` [roots, lanes] only steers the hint away from roots that have been found.
+    It gives up once it has passed well over `most` roots. `known` [roots, lanes] only steers the hint.
     """
     xp = namespace(function)
     order = terms.degrees[0]
@@ -126,7 +127,7 @@ def count(terms: Terms, function: QuasiPolynomial, line: Any, known: Split) -> C
         past_all_roots = (
             point.size() ** order > 1.01 * _bounds_at(polynomials, point.size()).lower_terms
         )
-        moves = (clearance > 0) & (length > 0)
+        moves = (clearance > 0) & (length > 0) & (-half_turns < most + order + 2)
         trial = xp.where(moves, xp.maximum(3 * length, 0.5 * scan.trial), -1.0)
         trial = xp.where(past_all_roots, 0.0, trial)
 

@@ -52,7 +52,7 @@ def track(form: Form, function: Any, guesses: np.ndarray, wanted: int, order: in
         band = AXIS_BAND * function.rate
         longest = function.delays.max(axis=0, initial=0.0)
         clearance = (
-            form.clearance * 0.2 ** max(0, round_ - 1) / np.maximum(longest, 1 / function.rate)
+            form.clearance * 0.15 ** max(0, round_ - 1) / np.maximum(longest, 1 / function.rate)
         )
         ordinary = (longest == 0) & (
             number_right_of(np.array(-np.inf), roots, multiplicity) == order
@@ -68,8 +68,11 @@ def track(form: Form, function: Any, guesses: np.ndarray, wanted: int, order: in
         line = np.where(unstable < 0, np.minimum(line, band), line)
 
         known = roots[:wanted]
-        counted = form.count(function, line, Split(known.real, known.imag))
-        matched = enough & (counted.roots == number_right_of(line, roots, multiplicity))
+        expected = number_right_of(line, roots, multiplicity)
+        # Poor guesses put the line far left, where the roots are past counting.
+        most = np.where(line < 0, expected + 16.0, np.inf)
+        counted = form.count(function, line, most, Split(known.real, known.imag))
+        matched = enough & (counted.roots == expected)
         unstable = np.where((line == band) & (unstable < 0), counted.roots, unstable)
         unstable = np.where(
             matched & (line <= band), number_right_of(band, roots, multiplicity), unstable

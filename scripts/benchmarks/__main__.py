@@ -5,7 +5,7 @@ from importlib import import_module
 
 from benchmarks.measuring import describe_machine, keep_to_one_core
 
-BENCHMARKS = {"chart": "charts.main_job"}
+BENCHMARKS = {"chart": "charts.main_job", "simulation": "simulation.grid"}
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark")
 parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))

@@ -10,7 +10,7 @@ from ddesweep.problem import Problem, build_problem
 from ddesweep.tasks.base import Task
 
 if TYPE_CHECKING:
-    from ddesweep.kernels.equilibrium import Branch
+    from ddesweep.kernels.equilibria.anchor import Branch
 
 _ANCHOR_SAMPLES = 256
 
@@ -37,7 +37,7 @@ class EquilibriumTask(Task):
 
     def prepare(self) -> None:
         """Anchors the branch at the model's own parameters, or failing that on the grid."""
-        from ddesweep.kernels.equilibrium import find_branch
+        from ddesweep.kernels.equilibria.anchor import find_branch
 
         problem = self.problem
         candidates = [problem.vectors(self.anchor_samples())]
@@ -57,7 +57,7 @@ class EquilibriumTask(Task):
     def linearised(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The equilibrium [n, lanes], its matrices [1 + m, n, n, lanes] and a status."""
         from ddesweep.kernels.derivatives import smooth_matrices
-        from ddesweep.kernels.equilibrium import follow
+        from ddesweep.kernels.equilibria.continuation import follow
 
         lanes = parameters.shape[1]
         state = np.full((len(self.system.states), lanes), np.nan)

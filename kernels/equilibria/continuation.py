@@ -1,0 +1,202 @@
+"""Follows a branch of equilibria from its anchor to any parameters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddesweep.kernels.batching import put, select, take
+from ddesweep.kernels.equilibria.anchor import Branch
+from ddesweep.kernels.equilibria.newton import Local, is_determined, local, moved, residual_at
+from ddesweep.kernels.status import Status
+
+_MAX_STEPS = 1000
+_CORRECTIONS = 7
+_SHORTEST_STEP = 1e-10
+_NUDGE = 1e-7
+_LANES = 8192
+
+
+class Equilibria(NamedTuple):
+    """The branch at each lane's parameters."""
+
+    state: np.ndarray  # [n, lanes]; NaN unless the status is ok
+    status: np.ndarray  # [lanes]
+
+
+def follow(branch: Branch, parameters: np.ndarray) -> Equilibria:
+    """The branch at `parameters` [p, lanes]."""
+    lanes = parameters.shape[1]
+    result = Equilibria(np.full((len(branch.state), lanes), np.nan), np.empty(lanes, np.int8))
+    for start in range(0, lanes, _LANES):
+        part = np.arange(start, min(start + _LANES, lanes))
+        put(result, part, _Path(branch, parameters[:, part], geometric=True).follow())
+        # One route can leave the region where the branch exists while another stays inside.
+        again = part[result.status[part] != Status.OK]
+        if len(again):
+            second = _Path(branch, parameters[:, again], geometric=False).follow()
+            reached = second.status == Status.OK
+            put(result, again[reached], take(second, np.flatnonzero(reached)))
+    negative = np.flatnonzero(np.any(result.state < 0, axis=0))
+    if branch.positive and len(negative):
+        state = result.state[:, negative]
+        truly = np.any(
+            state < -local(branch.system, state, parameters[:, negative]).blur(state), axis=0
+        )
+        truly |= ~local(branch.system, np.maximum(state, 0.0), parameters[:, negative]).solved
+        result.status[negative[truly]] = Status.NO_EQUILIBRIUM
+        result.state[:, negative] = np.where(truly, np.nan, np.maximum(state, 0.0))
+    return result
+
+
+class _Position(NamedTuple):
+    done: np.ndarray  # the share of the path behind it
+    state: np.ndarray
+    guess: np.ndarray
+    tangent: np.ndarray  # d (state − guess) / d share
+    blur: np.ndarray
+
+
+class _Path:
+    """Continuation from the anchor to each lane's parameters.
+
+    It follows the state's offset from the guess, so a guess that is an exact formula takes one step.
+    """
+
+    def __init__(self, branch: Branch, target: np.ndarray, geometric: bool) -> None:
+        self.branch, self.system, self.target, self.geometric = (
+            branch,
+            branch.system,
+            target,
+            geometric,
+        )
+        used = self.system.coefficient_names.union(*(node.names() for node in branch.guess))
+        changed = np.any(target != branch.parameters, axis=1)
+        self.moving = [
+            i for i, name in enumerate(self.system.parameters) if name in used and changed[i]
+        ]
+
+    def follow(self) -> Equilibria:
+        target, count = self.target, self.target.shape[1]
+        lanes, length = np.arange(count), np.ones(count)
+        state, anchor = take(
+            (self.branch.state, local(self.system, self.branch.state, self.branch.parameters)),
+            0 * lanes,
+        )
+        result = Equilibria(np.full_like(state, np.nan), np.full(count, Status.UNRESOLVED, np.int8))
+        if not self.moving:
+            self._arrive(result, lanes, target, state, anchor)
+            return result
+        here = self._position(
+            target, np.zeros(count), self._parameters(target, np.zeros(count)), state, anchor
+        )
+        for _ in range(_MAX_STEPS):
+            there, near, strain = self._step(here, target, np.minimum(here.done + length, 1.0))
+            accepted = strain <= 1
+            length = (there.done - here.done) * np.clip(
+                np.nan_to_num(0.8 / strain, nan=0.0), 0.25, 3.0
+            )
+            here = select(accepted, there, here)
+            arrived, stuck = here.done == 1, (length < _SHORTEST_STEP) & ~accepted
+            if arrived.any():
+                self._arrive(
+                    result, *take((lanes, target, here.state, near), np.flatnonzero(arrived))
+                )
+            # Stuck at the very end, the branch is singular there, but has not ended.
+            result.status[lanes[stuck & (here.done < 1 - 1e-8)]] = Status.NO_EQUILIBRIUM
+            going = np.flatnonzero(~arrived & ~stuck)
+            if not len(going):
+                break
+            here, lanes, target, length = take((here, lanes, target, length), going)
+        return result
+
+    def _arrive(
+        self,
+        result: Equilibria,
+        lanes: np.ndarray,
+        target: np.ndarray,
+        state: np.ndarray,
+        near: Local,
+    ) -> None:
+        exact = np.all(state == self._guess(target), axis=0)
+        sound = exact | is_determined(self.system, state, target, near)
+        result.state[:, lanes[sound]], result.status[lanes[sound]] = state[:, sound], Status.OK
+
+    def _parameters(self, target: np.ndarray, share: np.ndarray) -> np.ndarray:
+        parameters = target.copy()
+        for i in self.moving:
+            start, end = self.branch.parameters[i], target[i]
+            between = start + share * (end - start)
+            if self.geometric:  # so that a range of many decades takes few steps
+                between = np.where(
+                    start * end > 0, start * np.exp(share * np.log(end / start)), between
+                )
+            parameters[i] = np.where(share == 1, end, between)
+        return parameters
+
+    def _guess(self, parameters: np.ndarray) -> np.ndarray:
+        return self.system.values(np, self.branch.guess, parameters)
+
+    def _position(
+        self,
+        target: np.ndarray,
+        share: np.ndarray,
+        parameters: np.ndarray,
+        state: np.ndarray,
+        near: Local,
+    ) -> _Position:
+        """The tangent only steers, so a difference will do; it also has no trouble with √p at 0."""
+        guess, nudge = self._guess(parameters), np.where(share < 0.5, _NUDGE, -_NUDGE)
+        nearby = self._parameters(target, share + nudge)
+        change = residual_at(self.system, state + (self._guess(nearby) - guess), nearby)
+        change = np.where(
+            np.abs(change) <= 3 * near.noise,
+            0.0,
+            change - residual_at(self.system, state, parameters),
+        )
+        return _Position(share, state, guess, near.step(change, state) / nudge, near.blur(state))
+
+    def _step(
+        self, here: _Position, target: np.ndarray, share: np.ndarray
+    ) -> tuple[_Position, Local, np.ndarray]:
+        """The branch at `share`, and a strain that is at most 1 if the step can be trusted.
+
+        Trust needs Newton's method to converge at once, and the tangents at both ends to agree
+        with the chord in every state. A jump to another branch fails the second test.
+        """
+        length, parameters = share - here.done, self._parameters(target, share)
+        guess = self._guess(parameters)
+        state = length * here.tangent + np.where(
+            here.state == here.guess, guess, here.state + (guess - here.guess)
+        )
+        near = local(self.system, state, parameters)
+        moves = []
+        for _ in range(_CORRECTIONS):
+            if np.all(near.solved | np.isnan(state[0])):
+                break
+            moves.append(near.step(near.residual, state))
+            state = np.where(near.solved, state, moved(state, moves[-1]))
+            near = local(self.system, state, parameters)
+        there = self._position(target, share, parameters, state, near)
+
+        chord = (state - here.state) - (guess - here.guess)
+        slack = (
+            1e-3 * np.minimum(np.abs(state), np.abs(here.state))
+            + 10 * np.fmin(here.blur, there.blur) / _NUDGE * length
+        )
+        # A state that leaves or touches zero with no slope never looks straight, however short the step.
+        slack += (
+            np.where(
+                length < 1e-4,
+                1e-7 * np.abs(self.branch.state) + (here.state == 0) * np.abs(state),
+                0.0,
+            )
+            + 1e-300
+        )
+        first, last = length * here.tangent - chord, length * there.tangent - chord
+        bend = np.maximum(np.abs(first), np.abs(last)) / (0.3 * np.abs(chord) + slack)
+        twist = np.sqrt(np.abs(first + last) / (0.03 * np.abs(chord) + slack))
+        trusted = near.solved
+        if len(moves) > 1:
+            sizes = [np.max(np.abs(move) / (np.abs(chord) + slack), axis=0) for move in moves[:2]]
+            trusted &= sizes[1] <= 0.25 * sizes[0] + 1e-6
+        return there, near, np.where(trusted, np.maximum(bend, twist).max(axis=0), np.inf)

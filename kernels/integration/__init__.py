@@ -1,0 +1,1 @@
+"""Integration of the nonlinear equations, with a step size of its own in every lane."""

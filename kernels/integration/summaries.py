@@ -1,0 +1,91 @@
+"""Gathers ranges, means, peaks and samples from each step's polynomial, so no solution is kept."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ddesweep.kernels.batching import kept
+from ddesweep.kernels.elementary import horner
+from ddesweep.kernels.integration.history import write_rows
+from ddesweep.kernels.integration.stepping import Step
+from ddesweep.kernels.integration.types import POWERS, Buffers, Controls, Motion, Setup, Summary
+
+
+def gather(
+    setup: Setup, controls: Controls, before: Motion, step: Step, summary: Summary, buffers: Buffers
+) -> tuple[Summary, Buffers]:
+    """Adds one step. The transient ends on a step's end, so a step is wholly in the window or not."""
+    after, polynomial = step.after, list(step.segment.coefficients[:, 0])
+    length = after.time - before.time
+    counted = step.moved & (before.time >= controls.transient)
+
+    first, last = before.slope[0], after.slope[0]
+    turns = (first > 0) != (last > 0)
+    offset = _turning_point(polynomial, first, last, length)
+    extreme = kept(jnp.where(turns, horner(polynomial, offset), after.state[0]))
+    quarter = (controls.t_end - controls.transient) / 4
+    inside = kept(
+        jnp.stack(
+            [
+                counted,
+                counted & (before.time < controls.transient + quarter),
+                counted & (after.time > controls.t_end - quarter),
+            ]
+        )
+    )[:, None]
+    lowest = jnp.minimum(jnp.minimum(before.state[0], after.state[0]), extreme)
+    highest = jnp.maximum(jnp.maximum(before.state[0], after.state[0]), extreme)
+    area = length * horner([polynomial[power] / (power + 1) for power in range(POWERS)], length)
+
+    seen = setup.observed
+    peaked = counted & turns[seen] & (first[seen] > 0)
+    row = jnp.where(peaked, summary.peak_count & (setup.peaks - 1), setup.peaks)
+    peaks = write_rows(buffers.peaks, row, jnp.stack([before.time + offset[seen], extreme[seen]]))
+    sample_count, trajectory = summary.sample_count, buffers.trajectory
+    if setup.samples:
+        sample_count, trajectory = _sample(setup, controls, step, sample_count, trajectory)
+    summary = Summary(
+        low=jnp.where(inside, jnp.minimum(summary.low, lowest), summary.low),
+        high=jnp.where(inside, jnp.maximum(summary.high, highest), summary.high),
+        integral=summary.integral + jnp.where(counted, area, 0.0),
+        peak_count=summary.peak_count + peaked,
+        sample_count=sample_count,
+    )
+    return summary, Buffers(buffers.history, peaks, trajectory)
+
+
+def _turning_point(polynomial: list[Any], first: Any, last: Any, length: Any) -> Any:
+    """Where the slope is zero, from the step's start: a secant step, then two of Newton's."""
+    slope = [power * polynomial[power] for power in range(1, POWERS)]
+    bend = [power * slope[power] for power in range(1, POWERS - 1)]
+    offset = length * first / (first - last)
+    for _ in range(2):
+        better = offset - horner(slope, offset) / horner(bend, offset)
+        offset = jnp.where((better >= 0) & (better <= length), better, offset)
+    return offset
+
+
+def _sample(
+    setup: Setup, controls: Controls, step: Step, count: Any, trajectory: Any
+) -> tuple[Any, Any]:
+    """Writes every sample that falls in the step. Samples never shorten a step."""
+    spacing = (controls.t_end - controls.samples_from) / np.maximum(setup.samples - 1, 1)
+
+    def time_of(count: Any) -> Any:
+        return jnp.where(
+            count == setup.samples - 1, controls.t_end, controls.samples_from + count * spacing
+        )
+
+    def due(count: Any) -> Any:
+        return step.moved & (count < setup.samples) & (time_of(count) <= step.after.time)
+
+    def write(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        count, trajectory = carry
+        values = horner(list(step.segment.coefficients[:, 0]), time_of(count) - step.segment.start)
+        return count + due(count), write_rows(
+            trajectory, jnp.where(due(count), count, setup.samples), values
+        )
+
+    return jax.lax.while_loop(lambda carry: jnp.any(due(carry[0])), write, (count, trajectory))

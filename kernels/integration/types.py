@@ -1,0 +1,154 @@
+"""What the integrator is compiled for, and what it carries from step to step.
+
+Shapes: n states, m delays, and v = 1 + k vectors, the solution followed by k tangents.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ddesweep.kernels.model.expression import TIME, Node
+from ddesweep.kernels.model.system import System
+
+POWERS = 5  # each step leaves a quartic
+STEPS_PER_ROUND = 32  # tangents are made orthonormal after each round
+# A population is held here rather than let it round to zero, from where it could never return.
+FLOOR = 1e-280
+
+
+class Phase(IntEnum):
+    """What has become of a lane."""
+
+    RUNNING = 0
+    FINISHED = 1
+    OVER_BOUND = 2
+    STEP_COLLAPSED = 3
+    HISTORY_FULL = 4
+    UNDERFLOWED = 5
+    STIFF = 6
+    TOO_MANY_STEPS = 7
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Everything that fixes the compiled code. No parameter value is in it."""
+
+    system: System
+    history: tuple[Node, ...]
+    positive: bool
+    observed: int
+    tangents: int
+    samples: int
+    peaks: int  # how many of the latest are remembered
+    lanes: int
+    capacity: int  # steps of history in each lane; a power of two
+
+    @cached_property
+    def reads(self) -> np.ndarray:
+        """[reads, 2]: the delay and the state of each delayed value that the equations use."""
+        return np.argwhere(self.system.pattern[1:].any(axis=1))
+
+    @cached_property
+    def stored(self) -> np.ndarray:
+        """The states that need a history."""
+        return np.unique(self.reads[:, 1])
+
+    @property
+    def read_places(self) -> np.ndarray:
+        """Where each read's state is among the stored ones."""
+        return np.asarray(np.searchsorted(self.stored, self.reads[:, 1]))
+
+    @property
+    def history_varies(self) -> bool:
+        """Whether the history of a stored state depends on time."""
+        return any(TIME in self.history[state].names() for state in self.stored)
+
+    @property
+    def row_length(self) -> int:
+        """A row of history is a step's start, then its coefficients [POWERS, v, stored]."""
+        return 1 + POWERS * (1 + self.tangents) * len(self.stored)
+
+
+class Controls(NamedTuple):
+    """The settings that all lanes share."""
+
+    t_end: Any
+    transient: Any
+    samples_from: Any
+    rtol: Any
+    atol: Any
+    max_step: Any
+
+
+class Inputs(NamedTuple):
+    """What is fixed in each lane."""
+
+    parameters: Any  # [p, lanes]
+    delays: Any  # [m, lanes]
+    kinks: Any  # [kinks, lanes]: times that a step must end on
+    bound: Any  # [lanes]: beyond this size the solution is unbounded
+
+
+class Segment(NamedTuple):
+    """x(t) = Σ coefficients[j]·(t − start)ʲ."""
+
+    start: Any  # [lanes]
+    coefficients: Any  # [POWERS, v, states, lanes]
+
+
+class Motion(NamedTuple):
+    """The integrator's state."""
+
+    time: Any  # [lanes], like all that have no shape noted
+    step: Any  # the next one to try
+    state: Any  # [v, n, lanes]
+    slope: Any  # [v, n, lanes]
+    largest: Any  # [n, lanes]: max |x| so far
+    unit: Any  # [n, lanes]: the size against which the entries of a tangent are measured
+    spans: Any  # whether any delay is positive
+    floored: Any  # [n, lanes]: whether a population has touched FLOOR
+    latest: Segment  # of the stored states, from the last attempt even if that was rejected
+    newest: Any  # the row of `latest`
+    rows: Any  # how many rows are final
+    cursors: Any  # [m, lanes]: the row that holds time − delay
+    attempts: Any
+    stiff_attempts: Any
+    phase: Any
+
+
+class Summary(NamedTuple):
+    """What is gathered on the way."""
+
+    low: Any  # [3, n, lanes]: over the window after the transient, its first quarter and its last
+    high: Any
+    integral: Any  # [n, lanes], over the window
+    peak_count: Any
+    sample_count: Any
+
+
+class Growth(NamedTuple):
+    """The stretching of the tangents."""
+
+    since: Any  # [lanes]: when they were last orthonormal
+    logs: Any  # [3, k, lanes]: weighted sums over the window, its first half and its second
+    weights: Any  # [3, lanes]
+    alive: Any  # [k, lanes]: whether a tangent is still independent of those before it
+
+
+class Lanes(NamedTuple):
+    """The small arrays, which the host reads and refills."""
+
+    motion: Motion
+    summary: Summary
+    growth: Growth
+
+
+class Buffers(NamedTuple):
+    """The large arrays, which stay with the kernel. Here lanes come first."""
+
+    history: Any  # [lanes, capacity, row_length], a ring
+    peaks: Any  # [lanes, peaks, 2]: time and value, a ring
+    trajectory: Any  # [lanes, samples, n]

@@ -1,0 +1,46 @@
+"""How large an expression's terms are, so that a value can be told from rounding noise."""
+
+from collections.abc import Callable, Mapping
+from types import ModuleType
+from typing import Any
+
+from ddesweep.kernels.model.expression import Node, apply
+
+_NUDGE = 1e-8
+
+
+def magnitude(
+    root: Node, values: Mapping[str, Any], xp: ModuleType, read_state: Callable[[Node], Any]
+) -> Any:
+    """M such that rounding the inputs and each operation moves the value by about ε·M at most."""
+
+    def visit(node: Node) -> tuple[Any, Any]:
+        if not node.operands or node.kind == "state":
+            value = (
+                read_state(node)
+                if node.kind == "state"
+                else values[node.label]
+                if node.kind == "name"
+                else xp.asarray(node.label)
+            )
+            return value, xp.abs(value)
+        operands, sizes = (list(part) for part in zip(*map(visit, node.operands), strict=True))
+        value = apply(node, operands, xp)
+        if node.kind == "sum":
+            return value, sum(sizes)
+        if node.kind == "product":
+            partial, size = xp.abs(operands[0]), sizes[0]
+            for symbol, factor, own in zip(
+                node.label[1:], map(xp.abs, operands[1:]), sizes[1:], strict=True
+            ):
+                if symbol == "/":
+                    factor, own = 1 / factor, own / factor**2
+                partial, size = partial * factor, size * factor + partial * own
+            return value, size
+        change = (
+            xp.abs(apply(node, [operands[0] + _NUDGE * sizes[0], *operands[1:]], xp) - value)
+            / _NUDGE
+        )
+        return value, xp.abs(value) + xp.where(xp.isfinite(change), change, 0.0)
+
+    return visit(root)[1]

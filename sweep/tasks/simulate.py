@@ -1,0 +1,172 @@
+"""`task=simulate`: what the solution from the model's history does in the long run."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ddesweep.blocks import Block
+from ddesweep.config.schema import require_choice, require_range
+from ddesweep.kernels.errors import InputError, ModelError
+from ddesweep.kernels.integration.types import Controls, Setup
+from ddesweep.kernels.model.expression import TIME, number
+from ddesweep.kernels.model.syntax import normal_name
+from ddesweep.kernels.status import Regime
+from ddesweep.problem import Problem
+from ddesweep.tasks.base import Task, Variable
+
+_EXPONENTS_FOR_REGIME = 2
+_PEAKS_FOR_REGIME = 128
+_FIRST_CAPACITY = 1024
+_BLOCK_BYTES = 2**27
+
+
+@dataclass
+class SimulateSettings:
+    """The keys under `simulate`."""
+
+    t_end: float = 1000.0
+    transient: float | None = None  # default: half of t_end
+    rtol: float = 1e-6
+    atol: float = 0.0
+    samples: int = 0
+    samples_from: float | None = None  # default: `transient` if that is given, and otherwise 0
+    observe: str | None = None
+    lyapunov: int | None = None
+    peaks: int = 32
+    extinction: float = 1e-6
+    bound: float | None = None
+    max_step: float | None = None
+    max_steps: int = 10_000_000
+
+
+class Simulate(Task):
+    """Integrates every point, and keeps only summaries unless `samples` asks for more."""
+
+    Settings = SimulateSettings
+
+    def __init__(self, problem: Problem, settings: SimulateSettings) -> None:
+        super().__init__(problem, settings)
+        model, states = problem.model, self.system.states
+        if model.history is None:
+            raise ModelError(
+                f"the model '{model.name}' has no 'history' entry. Add each state's value for t <= 0."
+            )
+        for state, node in zip(states, model.history, strict=True):
+            problem.require_finite(node.replaced(TIME, number(0)), f"history.{state}")
+        settings.observe = normal_name(settings.observe or states[0])
+        require_choice(settings.observe, states, "simulate.observe")
+        self.controls = _controls(settings)
+        tangents = _EXPONENTS_FOR_REGIME if settings.lyapunov is None else settings.lyapunov
+        # Not a power of two: rows that far apart in memory evict each other from the cache.
+        widest = (776 if problem.size > 6000 else 264) if len(states) * (1 + tangents) <= 24 else 32
+        self.setup = Setup(
+            system=self.system,
+            history=model.history,
+            positive=model.positive,
+            observed=states.index(settings.observe),
+            tangents=tangents,
+            samples=settings.samples,
+            peaks=1 << (max(_PEAKS_FOR_REGIME, settings.peaks) - 1).bit_length(),
+            lanes=8
+            if problem.size <= 16 or settings.samples > 10**4
+            else 32
+            if problem.size < 256
+            else widest,
+            capacity=_FIRST_CAPACITY,
+        )
+
+    def variables(self) -> dict[str, Variable]:
+        """Summaries over the window from `transient` to `t_end`."""
+        settings, per_state = self.settings, {"state": len(self.system.states)}
+        variables = {
+            "final": Variable("state at t_end", dimensions=per_state),
+            "minimum": Variable("least value after the transient", dimensions=per_state),
+            "maximum": Variable("greatest value after the transient", dimensions=per_state),
+            "mean": Variable("time average after the transient", dimensions=per_state),
+            "extinct": Variable(
+                "under the threshold all through the window's last quarter", "bool", per_state
+            ),
+            "regime": Variable("long-run behaviour", "int8", codes=Regime),
+            "period": Variable("period of the cycle"),
+            "peaks_per_period": Variable(f"maxima of {settings.observe} in one period", "int16"),
+            "peaks": Variable(
+                f"latest maxima of {settings.observe}, latest first",
+                dimensions={"peak": settings.peaks},
+            ),
+            "blowup_time": Variable("when an unbounded solution blew up or passed the bound"),
+            "steps": Variable("steps attempted", "int32"),
+        }
+        if self.setup.tangents:
+            variables["lyapunov"] = Variable(
+                "Lyapunov exponents", dimensions={"exponent": self.setup.tangents}
+            )
+        if settings.samples:
+            variables["trajectory"] = Variable(
+                "solution", dimensions={"time": settings.samples} | per_state
+            )
+        return variables
+
+    def labels(self) -> dict[str, np.ndarray]:
+        """States, and the times of the samples. A single sample is at the end."""
+        first = self.controls.samples_from if self.settings.samples > 1 else self.controls.t_end
+        return super().labels() | {
+            "time": np.linspace(first, self.controls.t_end, self.settings.samples)
+        }
+
+    def block_points(self) -> tuple[int, int]:
+        """Several times the lanes, so that refilling keeps them busy."""
+        point_bytes = 8 * (
+            4 * self.setup.peaks + 3 * self.settings.samples * len(self.system.states)
+        )
+        most = int(np.clip(_BLOCK_BYTES // point_bytes, 1, 2**14))
+        # Two blocks at least, for two cores.
+        fewest = int(np.clip(-(-self.problem.size // 2), self.setup.lanes, 16 * self.setup.lanes))
+        return min(fewest, most), most
+
+    def compute(self, block: Block) -> dict[str, np.ndarray]:
+        """Integrates the block's points."""
+        from ddesweep.kernels.integration.outcomes import outcomes
+        from ddesweep.kernels.integration.pool import run_points
+
+        settings, parameters = self.settings, self.problem.vectors(self.problem.values(block))
+        ended = run_points(
+            self.setup, self.controls, parameters, settings.max_steps, settings.bound
+        )
+        results = outcomes(self.setup, self.controls, ended, settings.extinction)
+        return results | {"peaks": results["peaks"][: settings.peaks]}
+
+
+def _controls(settings: SimulateSettings) -> Controls:
+    limits = {
+        "t_end": (1e-100, 1e100),
+        "transient": (0, np.inf),
+        "samples_from": (0, np.inf),
+        "rtol": (1e-13, 1e-2),
+        "atol": (0, np.inf),
+        "samples": (0, 10**7),
+        "lyapunov": (0, 32),
+        "peaks": (1, 4096),
+        "extinction": (0, np.inf),
+        "bound": (1e-100, 1e150),
+        "max_step": (1e-100, np.inf),
+        "max_steps": (100, 2e9),
+    }
+    for name, (low, high) in limits.items():
+        require_range(getattr(settings, name), low, high, f"simulate.{name}")
+    transient = settings.t_end / 2 if settings.transient is None else settings.transient
+    samples_from = (
+        (settings.transient or 0.0) if settings.samples_from is None else settings.samples_from
+    )
+    for name, time in (("transient", transient), ("samples_from", samples_from)):
+        if time >= settings.t_end:
+            raise InputError(
+                f"simulate.{name}: {time:g} is not before t_end, {settings.t_end:g}. Lower it, or raise t_end."
+            )
+    # At rest, steps would otherwise grow until the window held too few of them.
+    max_step = settings.max_step or settings.t_end / 200
+    return Controls(
+        *map(
+            np.float64,
+            (settings.t_end, transient, samples_from, settings.rtol, settings.atol, max_step),
+        )
+    )
