@@ -5,17 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ddesweep.analysis.figures import plot, save_figure
+    from ddesweep.analysis.intervals import delay_margin, stable_intervals
     from ddesweep.analysis.summary import status_counts, summarise
 
 # Imported on first use, so that opening a store does not load matplotlib.
 _MODULES = {
+    "delay_margin": "intervals",
     "plot": "figures",
     "save_figure": "figures",
+    "stable_intervals": "intervals",
     "status_counts": "summary",
     "summarise": "summary",
 }
 
-__all__ = ["plot", "save_figure", "status_counts", "summarise"]
+__all__ = ["delay_margin", "plot", "save_figure", "stable_intervals", "status_counts", "summarise"]
 
 
 def __getattr__(name: str) -> Any:

@@ -7,7 +7,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import xarray as xr
 
-from ddesweep.kernels.status import REMEDIES, Regime, Status
+from ddesweep.analysis.intervals import stable_intervals
+from ddesweep.kernels.status import REMEDIES, NormalForm, Regime, Special, Status
+
+_MAX_LISTED = 12
 
 
 def axes_of(dataset: xr.Dataset) -> list[str]:
@@ -102,7 +105,68 @@ def _simulate(dataset: xr.Dataset) -> Iterator[tuple[str, str]]:
         yield from ((name, per_state(dataset[name])) for name in ("minimum", "maximum", "final"))
 
 
+def _crossings(dataset: xr.Dataset) -> Iterator[tuple[str, str]]:
+    axes, settings = axes_of(dataset), dataset.attrs["config"]["crossings"]
+    for index in itertools.islice(np.ndindex(dataset["status"].shape), _MAX_LISTED):
+        point = dataset.isel(dict(zip(axes, index, strict=True))).compute()
+        if point["n_unstable_start"] < 0:
+            continue
+        windows = ", ".join(f"[{low:.9g}, {high:.9g}]" for low, high in stable_intervals(point))
+        text = f"{settings['along']} in {windows}" if windows else "nowhere in the range"
+        text += {1: "; stable for every delay", 0: "; not for every delay", -1: ""}[
+            int(point["stable_for_all_delays"])
+        ]
+        if point["status"] == Status.OK and (
+            point["range_start"] > settings["start"] or point["range_stop"] < settings["stop"]
+        ):
+            text += f"; the equilibrium exists from {float(point['range_start']):.6g} to {float(point['range_stop']):.6g}"
+        yield "stable", "".join(f"{axis}={float(point[axis]):g}: " for axis in axes) + text
+        if not axes:
+            yield from (
+                ("crossing", _crossing(point.isel(crossing=i)))
+                for i in range(int(point["value"].count()))
+            )
+    if dataset["status"].size > _MAX_LISTED:
+        yield "", f"… and {dataset['status'].size - _MAX_LISTED:,} more points"
+
+
+def _crossing(row: xr.Dataset) -> str:
+    kind, l1 = NormalForm(int(row["normal_form"])), float(row["l1"])
+    direction = (
+        f"{'supercritical' if l1 < 0 else 'subcritical' if l1 > 0 else 'degenerate'}, l1={l1:.5g}"
+    )
+    return (
+        f"{float(row['value']):<13.10g} omega={float(row['omega']):<10.7g} "
+        f"unstable {int(row['n_unstable_before'])} -> {int(row['n_unstable_after'])}  "
+        + (direction if kind == NormalForm.OK else kind.name.lower().replace("_", " "))
+    )
+
+
+def _curves(dataset: xr.Dataset) -> Iterator[tuple[str, str]]:
+    numbers = tally(dataset["curve"])
+    points = numbers.total() - numbers[-1]
+    single = dataset["status"].size == 1
+    yield (
+        "curves",
+        f"{'' if single else 'up to '}{max(numbers) + 1}, with {points:,} points{'' if single else ' in all'}",
+    )
+    kinds = {
+        Special(code).name.lower(): count
+        for code, count in sorted(tally(dataset["special_kind"]).items())
+        if code >= 0
+    }
+    if kinds:
+        yield "special", ", ".join(f"{name} {count}" for name, count in kinds.items())
+    if single and dataset["omega_low"].count():
+        ends = zip(
+            dataset["omega_low"].values.ravel(), dataset["omega_high"].values.ravel(), strict=True
+        )
+        yield "omega", ", ".join(f"[{low:.7g}, {high:.7g}]" for low, high in ends if high > 0)
+
+
 _FINDINGS: dict[str, Callable[[xr.Dataset], Iterator[tuple[str, str]]]] = {
     "stability": _stability,
     "simulate": _simulate,
+    "crossings": _crossings,
+    "curves": _curves,
 }

@@ -81,11 +81,11 @@ class Batched(Generic[Result]):
         self._compiled = Compiled(self._over_groups)
 
     def __call__(self, *arguments: Any) -> Result:
-        """The kernel's result for all lanes of `arguments`; there must be at least one."""
+        """The kernel's result for all lanes of `arguments`."""
         total = jax.tree.leaves(arguments)[0].shape[-1]
         capacity = self.lanes * self.groups
         parts = []
-        for start in range(0, total, capacity):
+        for start in range(0, max(total, 1), capacity):
             count = min(capacity, total - start)
             padded = jax.tree.map(self._padded, take(arguments, slice(start, start + count)))
             result = self._compiled(np.int32(-(-count // self.lanes)), padded)
@@ -99,7 +99,7 @@ class Batched(Generic[Result]):
         padded = np.empty((*leaf.shape[:-1], capacity), leaf.dtype)
         padded[..., :count] = leaf
         # Copies of a real lane finish when it does; zeros might never converge.
-        padded[..., count : count + self.lanes] = leaf[..., -1:]
+        padded[..., count : count + self.lanes] = leaf[..., -1:] if count else 1
         return padded
 
     def _over_groups(self, used: jax.Array, arguments: Any) -> Result:

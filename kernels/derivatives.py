@@ -1,6 +1,8 @@
-"""The first derivatives of a model at constant states, by automatic differentiation."""
+"""The derivatives of a model at constant states, by automatic differentiation."""
 
+from collections.abc import Mapping
 from functools import lru_cache, partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ddesweep.kernels.batching import Batched
+from ddesweep.kernels.model.expression import Node, evaluate
 from ddesweep.kernels.model.system import System
+
+Ties = tuple[tuple[str, Node], ...]  # parameters that are expressions, each after those it uses
 
 
 class FirstOrder(NamedTuple):
@@ -65,7 +70,7 @@ def first_order(system: System, state: Any, parameters: Any, tie: int = 0) -> Fi
 @lru_cache(maxsize=64)
 def linearise(system: System, tie: int = 0) -> Batched[FirstOrder]:
     """`first_order`, compiled."""
-    return Batched(partial(first_order, system, tie=tie), 8 + 2**10 // len(system.states) ** 2 * 8)
+    return Batched(partial(first_order, system, tie=tie), _lanes(system))
 
 
 def smooth_matrices(system: System, state: np.ndarray, parameters: np.ndarray) -> np.ndarray:
@@ -76,3 +81,74 @@ def smooth_matrices(system: System, state: np.ndarray, parameters: np.ndarray) -
         smooth = np.isclose(left, right, rtol=1e-10, atol=0).all(axis=(0, 1, 2))
         matrices[..., ~smooth] = np.nan
     return matrices
+
+
+def along_parameter(
+    system: System, ties: Ties, name: str, state: Any, shift: Any, parameters: Any
+) -> tuple[FirstOrder, Any]:
+    """The derivatives of `first_order` and of the delays as the parameter `name` grows.
+
+    The parameters in `ties` follow it, and the state moves at the rate `shift` [n, lanes].
+    """
+
+    def at(value: Any, state: Any) -> tuple[FirstOrder, Any]:
+        rows = tied(system, ties, jnp, parameters, {name: value})
+        delays = [
+            evaluate(delay, dict(zip(system.parameters, rows, strict=True)), jnp)
+            for delay in system.delays
+        ]
+        return first_order(system, state, rows), jnp.reshape(
+            jnp.array([delay + 0 * value for delay in delays]), (-1, len(value))
+        )
+
+    value = parameters[system.parameters.index(name)]
+    return jax.jvp(at, (value, state), (jnp.ones_like(value), shift))[1]
+
+
+def tied(
+    system: System, ties: Ties, xp: ModuleType, parameters: Any, changes: Mapping[str, Any]
+) -> list[Any]:
+    """The rows of `parameters` with `changes` made, and with the `ties` that depend on those."""
+    values = dict(zip(system.parameters, parameters, strict=True)) | dict(changes)
+    for follower, node in ties:
+        values[follower] = evaluate(node, values, xp)
+    return list(values.values())
+
+
+def higher_order(
+    system: System, state: Any, parameters: Any, first: Any, second: Any, third: Any
+) -> tuple[Any, Any]:
+    """f″(first, second) and f‴(first, second, third), for real directions [1 + m, n, lanes]."""
+
+    def rates(slots: Any) -> Any:
+        return jnp.stack(
+            [
+                jnp.broadcast_to(side, state.shape[1:])
+                for side in system.rates(jnp, slots, parameters)
+            ]
+        )
+
+    def derivative(function: Any, direction: Any) -> Any:
+        return lambda slots: jax.jvp(function, (slots,), (direction,))[1]
+
+    return jax.jvp(
+        derivative(derivative(rates, first), second),
+        (jnp.broadcast_to(state, first.shape),),
+        (third,),
+    )
+
+
+@lru_cache(maxsize=64)
+def sensitivities(system: System, ties: Ties, name: str) -> Batched[tuple[FirstOrder, Any]]:
+    """`along_parameter`, compiled."""
+    return Batched(partial(along_parameter, system, ties, name), _lanes(system) // 4)
+
+
+@lru_cache(maxsize=64)
+def multilinear_forms(system: System) -> Batched[tuple[Any, Any]]:
+    """`higher_order`, compiled."""
+    return Batched(partial(higher_order, system), 2 * _lanes(system))
+
+
+def _lanes(system: System) -> int:
+    return 8 + 2**10 // len(system.states) ** 2 * 8

@@ -13,6 +13,7 @@ class Status(IntEnum):
     STIFF = 4
     STEP_LIMIT = 5
     UNDERFLOW = 6
+    OVERFLOW = 7
 
 
 REMEDIES = {
@@ -22,6 +23,7 @@ REMEDIES = {
     Status.STIFF: "a fast decay forces tiny steps; remove that time scale, or raise simulate.max_steps",
     Status.STEP_LIMIT: "rtol needs too many steps; loosen it, shorten t_end or raise simulate.max_steps",
     Status.UNDERFLOW: "a population fell below 1e-280 and came back; write the model in its logarithm",
+    Status.OVERFLOW: "only the first ones fit; raise max_crossings, or max_points and max_special",
 }
 
 
@@ -34,3 +36,22 @@ class Regime(IntEnum):
     QUASI_PERIODIC = 3
     CHAOTIC = 4
     UNBOUNDED = 5
+
+
+class NormalForm(IntEnum):
+    """Whether the Hopf normal form applies at a crossing, and if not, why."""
+
+    OK = 0
+    REAL_CROSSING = 1
+    MULTIPLE_ROOT = 2
+    RESONANCE = 3  # 0 or 2iω is a root as well
+    NOT_SMOOTH = 4
+
+
+class Special(IntEnum):
+    """Points of codimension two on the switching curves."""
+
+    GENERALISED_HOPF = 0
+    DOUBLE_HOPF = 1
+    ZERO_HOPF = 2
+    BOGDANOV_TAKENS = 3

@@ -109,7 +109,7 @@ class Job:
 
         return {
             "task": self.settings.task,
-            self.settings.task: asdict(self.task.settings),
+            self.settings.task: self.task.identity(),
             "model": {
                 "states": list(states),
                 "equations": per_state(model.system.equations),
@@ -165,8 +165,8 @@ def load_job(
 
     model = build_model(given["model"], model_source, settings.parameter_set)
     problem = build_problem(model, given.get("parameters"), given.get("axes"))
-    problem.check()
     task = TASKS[settings.task](problem, sections[settings.task])
+    task.check()
     fewest, most = task.block_points()
     points = settings.block_size or min(
         max(math.ceil(problem.size / _PREFERRED_BLOCKS), fewest), most

@@ -82,3 +82,14 @@ def assert_spectrum(point, roots, tolerance=1e-9):
     found = point.roots.values if "roots" in point else [point.abscissa + 1j * point.frequency]
     expected = np.append(upper(roots), [np.nan] * len(found))[: len(found)]
     np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance)
+
+
+WRIGHT = at_zero({"x": "-a*x(t - 1)*(1 + x)"}, a=1) | {"history": {"x": 0.1}}
+NEURONS = at_zero(
+    {
+        "x": "-x/2 - tanh(x(t - s)) + tanh(y(t - 0.2))",
+        "y": "-y/2 - tanh(y(t - s)) + a*tanh(x(t - 0.2))",
+    },
+    s=1.5,
+    a=1,
+)

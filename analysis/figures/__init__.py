@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ddesweep.analysis.figures import simulate, stability
+from ddesweep.analysis.figures import crossings, curves, simulate, stability
 from ddesweep.analysis.figures.canvas import Canvas
 from ddesweep.analysis.figures.slicing import sliced
 from ddesweep.kernels.errors import InputError
@@ -17,6 +17,8 @@ from ddesweep.kernels.errors import InputError
 _DRAW: dict[str, Callable[[xr.Dataset, Canvas], Any]] = {
     "stability": stability.draw,
     "simulate": simulate.draw,
+    "crossings": crossings.draw,
+    "curves": curves.draw,
 }
 _FORMATS = (".png", ".pdf", ".svg")
 

@@ -14,7 +14,7 @@ from ddesweep.analysis.summary import axes_of
 from ddesweep.kernels.errors import InputError
 from ddesweep.kernels.status import Status
 
-BLUE, RED, INK = "#2166ac", "#b2182b", "#1a1a1a"
+BLUE, RED, INK, STABLE = "#2166ac", "#b2182b", "#1a1a1a", "#cfe3f2"
 
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi rho sigma tau phi chi psi "
@@ -102,6 +102,18 @@ def mark_unanswered(ax: Axes, dataset: xr.Dataset) -> list[Patch]:
                 ax.scatter(x, y, s=12, c=colour, edgecolors=INK, linewidths=0.4, zorder=4)
         handles.append(Patch(color=colour, label=Status(code).name.lower().replace("_", " ")))
     return handles
+
+
+def hopf_kinds(dataset: xr.Dataset) -> list[tuple[str, str, np.ndarray]]:
+    """A label, a colour and a mask for each kind of crossing that occurs."""
+    l1, omega = dataset["l1"].values, dataset["omega"].values
+    kinds = [
+        ("supercritical", BLUE, l1 < 0),
+        ("subcritical", RED, l1 > 0),
+        ("real root", INK, omega == 0),
+        ("degenerate Hopf", "#7b3294", (omega > 0) & ~(np.abs(l1) > 0)),
+    ]
+    return [kind for kind in kinds if kind[2].any()]
 
 
 class Canvas:

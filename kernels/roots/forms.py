@@ -1,6 +1,7 @@
 """The two forms of the characteristic function, behind one interface for the tracker."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import Any
@@ -27,6 +28,14 @@ class Points:
         self.delays = delays  # [m, points]
         self.rates = fastest_rate(matrices)
         self.terms = terms_of(pattern)
+
+    def moved(self, points: np.ndarray, delays: np.ndarray) -> "Points":
+        """The chosen points at other `delays` [m, points], without expanding anything again."""
+        if self.terms is not None:
+            _ = self._expanded
+        other = copy(self)
+        other.which, other.delays = self.which[points], delays
+        return other
 
     def rate(self, lanes: np.ndarray) -> np.ndarray:
         """The scale of the problem at the chosen points."""

@@ -38,8 +38,10 @@ def plain_spectrum(points: Points, lanes: np.ndarray, wanted: int) -> Spectrum:
     return spectrum
 
 
-def unstable_counts(points: Points, lanes: np.ndarray, compiled: bool) -> np.ndarray:
-    """`n_unstable` at the chosen points, from the count alone wherever that is proved."""
+def unstable_counts(
+    points: Points, lanes: np.ndarray, compiled: bool, band: float = AXIS_BAND
+) -> np.ndarray:
+    """The roots right of `band`·rate at the chosen points, from the count alone wherever that is proved."""
     counts = np.full(len(lanes), -1, np.int32)
     for form in forms_for(points, compiled):
         for part in _parts(np.flatnonzero(counts < 0), form.lanes):
@@ -47,7 +49,7 @@ def unstable_counts(points: Points, lanes: np.ndarray, compiled: bool) -> np.nda
             nothing = np.full((1, len(part)), np.nan)
             counts[part] = form.count(
                 function,
-                AXIS_BAND * function.rate,
+                band * function.rate,
                 np.full(len(part), np.inf),
                 Split(nothing, nothing),
             ).roots

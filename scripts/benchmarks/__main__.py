@@ -5,7 +5,11 @@ from importlib import import_module
 
 from benchmarks.measuring import describe_machine, keep_to_one_core
 
-BENCHMARKS = {"chart": "charts.main_job", "simulation": "simulation.grid"}
+BENCHMARKS = {
+    "chart": "charts.main_job",
+    "simulation": "simulation.grid",
+    "switching": "switching.curves_and_crossings",
+}
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark")
 parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))

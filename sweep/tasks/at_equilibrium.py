@@ -12,7 +12,7 @@ from ddesweep.tasks.base import Task
 if TYPE_CHECKING:
     from ddesweep.kernels.equilibria.anchor import Branch
 
-_ANCHOR_SAMPLES = 256
+ANCHOR_SAMPLES = 256
 
 
 class EquilibriumTask(Task):
@@ -52,7 +52,7 @@ class EquilibriumTask(Task):
 
     def anchor_samples(self) -> dict[str, Any]:
         """Parameters at which to look for the branch if the model's own have none."""
-        return self.problem.sample(_ANCHOR_SAMPLES)
+        return self.problem.sample(ANCHOR_SAMPLES)
 
     def linearised(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The equilibrium [n, lanes], its matrices [1 + m, n, n, lanes] and a status."""

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from enum import IntEnum
 from typing import Any, ClassVar
 
@@ -55,6 +55,14 @@ class Task(ABC):
     def __init__(self, problem: Problem, settings: Any) -> None:
         self.problem, self.settings = problem, settings
         self.system = problem.model.system
+
+    def check(self) -> None:
+        """Refuses parameter values that no task can use."""
+        self.problem.check()
+
+    def identity(self) -> dict[str, Any]:
+        """The settings, as a store records them."""
+        return asdict(self.settings)
 
     @abstractmethod
     def variables(self) -> dict[str, Variable]:

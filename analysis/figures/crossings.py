@@ -1,0 +1,130 @@
+"""Figures of `task=crossings`: the stable windows, and how the crossings move with other parameters."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from ddesweep.analysis.figures.canvas import (
+    INK,
+    STABLE,
+    Canvas,
+    hopf_kinds,
+    label_axis,
+    mark_unanswered,
+    shade,
+    symbol,
+)
+from ddesweep.analysis.figures.slicing import facets, thinned
+from ddesweep.analysis.intervals import delay_margin, stable_intervals
+from ddesweep.analysis.summary import axes_of
+
+
+def draw(dataset: xr.Dataset, canvas: Canvas) -> Any:
+    """The windows at a point, the crossings against one axis, or the delay margin over two."""
+    axes, along = axes_of(dataset), symbol(dataset.attrs["config"]["crossings"]["along"])
+    if len(axes) < 2:
+        (ax,) = canvas.panels(1, (6.6, 4.6) if axes else (7.0, 3.4))
+        part = thinned(dataset, 2000).compute()
+        return canvas.finish([ax], [part], (_against_axis if axes else _windows)(ax, part, along))
+    margins = xr.Dataset(
+        {"margin": delay_margin(dataset), "status": dataset["status"]}, attrs=dataset.attrs
+    )
+    parts = [thinned(part, 1024).compute() for part in facets(margins, 2)]
+    panels, handles = canvas.panels(len(parts)), []
+    settings = dataset.attrs["config"]["crossings"]
+    top = max(
+        part["margin"].values[np.isfinite(part["margin"].values)].max(initial=settings["start"])
+        for part in parts
+    )
+    for ax, part in zip(panels, parts, strict=True):
+        ax.set_facecolor(STABLE)
+        mesh = shade(
+            ax,
+            part,
+            np.ma.masked_invalid(part["margin"].values),
+            cmap="magma",
+            vmin=settings["start"],
+            vmax=top,
+        )
+        handles += [Patch(color=STABLE, label="stable throughout")] * bool(
+            np.isinf(part["margin"]).any()
+        ) + mark_unanswered(ax, part)
+    canvas.figure.colorbar(mesh, ax=panels, label=f"first loss of stability in {along}")
+    return canvas.finish(panels, parts, handles)
+
+
+def _windows(ax: Axes, point: xr.Dataset, along: str) -> list[Any]:
+    ax.set(xlabel=along, ylabel="unstable roots")
+    if point["n_unstable_start"] < 0:
+        ax.text(0.5, 0.5, "no answer at this point", ha="center", transform=ax.transAxes)
+        return []
+    used = point.isel(crossing=np.isfinite(point["value"].values))
+    edges = [point["range_start"].item(), *used["value"].values, point["range_stop"].item()]
+    ax.stairs(
+        [point["n_unstable_start"].item(), *used["n_unstable_after"].values],
+        edges,
+        baseline=None,
+        color=INK,
+    )
+    handles: list[Any] = [
+        ax.axvspan(*window, color=STABLE, lw=0, label="stable")
+        for window in stable_intervals(point)
+    ]
+    height = (used["n_unstable_before"] + used["n_unstable_after"]).values / 2
+    for label, colour, chosen in hopf_kinds(used):
+        handles.append(
+            ax.scatter(
+                used["value"].values[chosen],
+                height[chosen],
+                s=24,
+                color=colour,
+                label=label,
+                zorder=3,
+            )
+        )
+    ax.set_xlim(edges[0], edges[-1])
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    return handles
+
+
+def _against_axis(ax: Axes, dataset: xr.Dataset, along: str) -> list[Any]:
+    (axis,) = axes_of(dataset)
+    x, values = dataset[axis].values, dataset["value"].values
+    middles = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
+    stop = dataset["range_stop"].values[:, None]
+    edges = np.hstack(
+        [dataset["range_start"].values[:, None], np.where(np.isnan(values), stop, values), stop]
+    )
+    row, gap = np.nonzero(
+        np.hstack([dataset["n_unstable_start"].values[:, None], dataset["n_unstable_after"].values])
+        == 0
+    )
+    corners = np.stack(
+        [
+            middles[np.add.outer(row, [0, 1, 1, 0])],
+            edges[row[:, None], np.add.outer(gap, [0, 0, 1, 1])],
+        ],
+        axis=-1,
+    )
+    ax.add_collection(PolyCollection(list(corners), color=STABLE, lw=0.3))
+    handles: list[Any] = [Patch(color=STABLE, label="stable")]
+    for label, colour, chosen in hopf_kinds(dataset):
+        ax.plot(
+            np.broadcast_to(x[:, None], values.shape)[chosen],
+            values[chosen],
+            ".",
+            ms=2.5 if len(x) > 40 else 7,
+            mew=0,
+            color=colour,
+        )
+        handles.append(Line2D([], [], marker="o", ls="", color=colour, label=label))
+    settings = dataset.attrs["config"]["crossings"]
+    ax.set(ylabel=along, ylim=(settings["start"], settings["stop"]))
+    label_axis(ax, "x", dataset, axis)
+    return [*handles, *mark_unanswered(ax, dataset)]

@@ -1,0 +1,50 @@
+"""Stable intervals and delay margins, from the results of `task=crossings`."""
+
+import numpy as np
+import xarray as xr
+
+from ddesweep.kernels.errors import InputError
+
+
+def require_task(dataset: xr.Dataset, *tasks: str) -> None:
+    """Refuses the results of any other task."""
+    if dataset.attrs.get("task") not in tasks:
+        raise InputError(
+            f"this needs the results of task={' or '.join(tasks)}, and these are of task={dataset.attrs.get('task')}."
+        )
+
+
+def stable_intervals(dataset: xr.Dataset) -> list[tuple[float, float]]:
+    """The intervals of the parameter on which the equilibrium is stable, at one point of the grid."""
+    require_task(dataset, "crossings")
+    if dataset["status"].size > 1:
+        raise InputError(
+            "stable intervals belong to one point. Select it first, as with result.isel(...)."
+        )
+    point = dataset.squeeze(list(dataset["status"].dims)).compute()
+    if point["n_unstable_start"] < 0:
+        raise InputError("this point has no answer. See its status.")
+    used = np.isfinite(point["value"].values)
+    edges = [
+        float(point["range_start"]),
+        *point["value"].values[used].tolist(),
+        float(point["range_stop"]),
+    ]
+    counts = [int(point["n_unstable_start"]), *point["n_unstable_after"].values[used]]
+    return [
+        (low, high)
+        for low, high, count in zip(edges, edges[1:], counts, strict=False)
+        if count == 0 and low < high
+    ]
+
+
+def delay_margin(dataset: xr.Dataset) -> xr.DataArray:
+    """At each point, the value at which the equilibrium first loses stability.
+
+    It is the range's start where it is unstable from there, NaN where there is no answer, and
+    infinite where it is stable all through the range. `stable_for_all_delays` says if that lasts.
+    """
+    require_task(dataset, "crossings")
+    first_loss = dataset["value"].where(dataset["n_unstable_after"] > 0, np.inf).min("crossing")
+    margin = first_loss.where(dataset["n_unstable_start"] == 0, dataset["range_start"])
+    return margin.rename("delay_margin").drop_attrs()

@@ -1,0 +1,125 @@
+"""Two ways to propose the crossings along one parameter. `lines` checks what they propose."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddesweep.kernels.batching import take
+from ddesweep.kernels.roots.grid import grid_spectrum, plain_spectrum
+from ddesweep.kernels.roots.types import AXIS_BAND
+from ddesweep.kernels.status import Status
+from ddesweep.kernels.switching.family import Family
+from ddesweep.kernels.switching.frequencies import crossing_frequencies
+from ddesweep.kernels.switching.modes import mode_near
+from ddesweep.kernels.switching.zeros import find_zeros
+
+_SAMPLES = 48
+_SPARE_ROOTS = 4  # stable ones that are watched, conjugates included
+_WORTH_TRACKING = 200
+_AT_THE_END = 1e-12
+
+
+class Candidates(NamedTuple):
+    """All arrays are [candidates], in no order and with repeats."""
+
+    lane: np.ndarray
+    value: np.ndarray
+    omega: np.ndarray
+
+
+def from_frequencies(family: Family, lanes: np.ndarray, most: int) -> tuple[Candidates, np.ndarray]:
+    """Along a pure delay: at least the first `most` crossings of each lane, and the lanes with no
+    crossing at any delay."""
+    assert family.multiples is not None
+    multiples, (unit,) = family.multiples
+    found, failed = crossing_frequencies(family.corner_points, multiples[:, 0], lanes)
+    start, stop = family.ranges[0]
+    spacing = 2 * np.pi / (found.omega * unit)
+    first = (found.phase / (2 * np.pi) + _AT_THE_END) % 1 - _AT_THE_END
+    counts = np.clip(np.floor((stop - start) / spacing - first + _AT_THE_END) + 1, 0, most).astype(
+        int
+    )
+    which = np.repeat(np.arange(len(counts)), counts)
+    turn = np.arange(len(which)) - np.repeat(np.cumsum(counts) - counts, counts)
+    values = np.clip(start + (first[which] + turn) * spacing[which], start, stop)
+    return Candidates(found.lane[which], values, found.omega[which]), np.setdiff1d(
+        lanes, np.union1d(found.lane, failed)
+    )
+
+
+def from_real_parts(
+    family: Family, lanes: np.ndarray, ends: np.ndarray
+) -> tuple[Candidates, np.ndarray]:
+    """Along any parameter, between `ends` [2, lanes], as the zeros of the roots' sorted real parts.
+
+    Also returns the lanes where that failed.
+    """
+    coarse = family.at(np.tile(lanes, 9), np.linspace(ends[0], ends[1], 9).reshape(1, -1))
+    unstable = max(0, family.counts(coarse).max())
+    watched = unstable + unstable // 4 + _SPARE_ROOTS
+    # Uneven, so that no sample falls on a round value where the model is singular.
+    places = np.linspace(0, 1, _SAMPLES + 4 * unstable) ** 1.0137
+    for _ in range(3):
+        spectrum = _Watched(family, watched)
+        zeros, failed = find_zeros(
+            spectrum.real_parts, lanes, ends[0] + places[:, None] * (ends[1] - ends[0])
+        )
+        if not spectrum.too_few:
+            break
+        watched *= 2
+    if not len(zeros.x):
+        return Candidates(zeros.lane, zeros.x, zeros.x), failed
+    root = spectrum.roots(zeros.lane, zeros.x)[0][zeros.row, np.arange(len(zeros.x))]
+    # That was the zero of Re λ − band. Newton's method moves it onto the axis.
+    value, omega = zeros.x, np.nan_to_num(np.abs(root.imag))
+    for _ in range(3):
+        mode = mode_near(family, family.at(zeros.lane, value[None]), 1j * omega)
+        change = -mode.root.real / mode.gradient[0].real
+        change = np.where(np.abs(change) < 1e-5 * np.diff(family.ranges[0]), change, 0.0)
+        omega = np.where(omega > 0, mode.root.imag + change * mode.gradient[0].imag, 0.0)
+        value = np.clip(value + change, *family.ranges[0])
+    return take(
+        Candidates(zeros.lane, value, omega),
+        np.flatnonzero(~np.isin(zeros.lane, failed)),
+    ), failed
+
+
+class _Watched:
+    """The `count` rightmost roots with their conjugates, so that each row is continuous."""
+
+    def __init__(self, family: Family, count: int) -> None:
+        self.family, self.count, self.too_few = family, count, False
+
+    def roots(self, lanes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        order = np.lexsort((values, lanes))  # neighbours seed each other
+        sample = self.family.at(lanes, values[None])
+        points, present = self.family.points(sample), order[sample.status[order] == Status.OK]
+        wanted = min(self.count, self.count // 2 + 1 + len(sample.state) // 2)
+        if len(present) > _WORTH_TRACKING:
+            found = grid_spectrum(points, present, wanted, self.family.compiled)
+        else:
+            found = plain_spectrum(points, present, wanted)
+        rate = self.family.rate(sample)
+        both = np.vstack(
+            [
+                found.roots,
+                np.where(found.roots.imag > 0, found.roots.conj(), np.nan),
+                np.full((self.count, len(present)), np.nan),
+            ]
+        )
+        both = np.take_along_axis(
+            both, np.argsort(-both.real, axis=0, kind="stable")[: self.count], axis=0
+        )
+        # A root that was not asked for is no further right than the last one that was.
+        filler = np.where(np.isnan(found.roots[-1]), -np.inf, found.roots[-1].real)
+        roots = np.full((self.count, len(lanes)), complex(np.nan, np.nan))
+        roots[:, present] = np.where(
+            found.n_unstable < 0, np.nan, np.where(np.isnan(both), filler, both)
+        )
+        self.too_few |= bool(np.any(roots[-2].real > 0))
+        return roots, rate
+
+    def real_parts(self, lanes: np.ndarray, values: np.ndarray) -> np.ndarray:
+        roots, rate = self.roots(lanes, values)
+        # Far to the left a root's exact place does not matter, and it may be on its way to −∞.
+        return np.maximum(roots.real, -rate) - 2 * AXIS_BAND * rate

@@ -1,0 +1,126 @@
+"""The frequencies at which a root can be on the axis, when only delays change.
+
+At λ = iω, a delay that grows by s multiplies its term by z = exp(−iωs), which goes round the unit
+circle. So det Δ is a polynomial in z, and a crossing needs one of its roots to have |z| = 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddesweep.kernels.elementary import horner
+from ddesweep.kernels.roots.forms import Points
+from ddesweep.kernels.switching.zeros import find_zeros
+
+_SAMPLES = 32
+_SAMPLES_PER_TURN = 6  # of a fixed delay's term; the search adds midpoints
+_DECADES = 7
+_ON_CIRCLE = 1e-7
+
+
+class Frequencies(NamedTuple):
+    """A root is at iω whenever ωs = `phase` + 2πk. All arrays are [frequencies]."""
+
+    lane: np.ndarray
+    omega: np.ndarray
+    phase: np.ndarray
+
+
+def frequency_grid(points: Points, lanes: np.ndarray) -> np.ndarray:
+    """[samples, lanes]: from just above zero to past any root on the axis, whatever the delays."""
+    total = np.abs(points.matrices[..., points.which[lanes]]).sum(axis=0)
+    top = 1.01 * np.maximum(
+        np.abs(np.linalg.eigvals(np.moveaxis(total, -1, 0))).max(axis=1), 1e-3 * points.rate(lanes)
+    )
+    turns = (top * points.delays[:, lanes].sum(axis=0)).max() / (2 * np.pi)
+    samples = _SAMPLES + int(_SAMPLES_PER_TURN * turns)
+    even = np.arange(2, samples + 1) / samples
+    return (
+        np.concatenate(
+            [np.geomspace(10.0**-_DECADES, even[0], 3 * _DECADES, endpoint=False), even]
+        )[:, None]
+        * top
+    )
+
+
+def coefficients_in_z(
+    points: Points, multiples: np.ndarray, lanes: np.ndarray, omega: np.ndarray
+) -> dict[tuple[int, ...], np.ndarray]:
+    """det Δ(iω) by the powers of each free parameter's z. `multiples` [m, free] are the delays' own."""
+    assert points.terms is not None
+    function = points.quasi_polynomial(lanes)
+    result: dict[tuple[int, ...], np.ndarray] = {}
+    for exponent, polynomial in zip(
+        points.terms.exponents, points.terms.split(function.coefficients), strict=True
+    ):
+        value, lag = horner(polynomial, 1j * omega) + 0j, np.dot(exponent, function.delays)
+        power = tuple(np.dot(exponent, multiples).astype(int).tolist())
+        result[power] = result.get(power, 0) + (
+            value * np.exp(-1j * omega * lag) if np.any(lag) else value
+        )
+    return result
+
+
+def crossing_frequencies(
+    points: Points, multiples: np.ndarray, lanes: np.ndarray
+) -> tuple[Frequencies, np.ndarray]:
+    """For delays that grow from those of `points` by `multiples` [m] of s. Also the lanes that failed."""
+
+    def distance(lanes: np.ndarray, omega: np.ndarray) -> np.ndarray:
+        # The weight turns a narrow resonance, where a multiplier is huge, into a dip that can be seen.
+        multipliers, weight = _multipliers(points, multiples, lanes, omega)
+        return (np.sort(np.abs(multipliers), axis=0) - 1) * weight
+
+    zeros, failed = find_zeros(distance, lanes, frequency_grid(points, lanes))
+    if not len(zeros.x):
+        return Frequencies(zeros.lane, zeros.x, zeros.x), failed
+    multipliers, _ = _multipliers(points, multiples, zeros.lane, zeros.x)
+    away = np.abs(np.abs(multipliers) - 1)
+    row, which = np.nonzero((away < _ON_CIRCLE) | (away == away.min(axis=0)))
+    return Frequencies(zeros.lane[which], zeros.x[which], np.angle(multipliers[row, which])), failed
+
+
+def _multipliers(
+    points: Points, multiples: np.ndarray, lanes: np.ndarray, omega: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values [roots, points] of 1/z at which iω is a root, and a positive weight [points]."""
+    if points.terms is not None and np.dot(points.terms.exponents, multiples).max() <= 2:
+        by_power = coefficients_in_z(points, multiples[:, None], lanes, omega)
+        constant, linear, square = (by_power.get((power,), 0 * omega) for power in range(3))
+        if (2,) not in by_power:
+            return (-linear / constant)[None], np.abs(constant)
+        root = np.sqrt(linear**2 - 4 * constant * square)
+        larger = -0.5 * (linear + np.where((linear.conj() * root).real < 0, -root, root))
+        return np.stack([larger / constant, np.where(larger == 0, 0, square / larger)]), np.abs(
+            constant
+        )
+
+    size, degree = points.pattern.shape[1], max(1, multiples.max(initial=0))
+    results = []
+    for part in np.array_split(
+        np.arange(len(lanes)), 1 + len(lanes) * (size * degree) ** 2 // 2**21
+    ):
+        system, root = points.linearisation(lanes[part]), 1j * omega[part]
+        terms = np.moveaxis(
+            system.matrices[1:] * np.exp(-root * system.delays)[:, None, None], -1, 1
+        )
+        fixed = (
+            root[:, None, None] * np.eye(size)
+            - np.moveaxis(system.matrices[0], -1, 0)
+            - terms[multiples == 0].sum(axis=0)
+        )
+        companion = np.tile(np.eye(size * degree, k=-size, dtype=complex), (len(part), 1, 1))
+        companion[:, :size] = np.linalg.solve(
+            fixed,
+            np.concatenate(
+                [terms[multiples == power].sum(axis=0) for power in range(1, degree + 1)], axis=2
+            ),
+        )
+        results.append(
+            (
+                np.linalg.eigvals(companion).T,
+                np.abs(np.linalg.det(fixed / (omega[part] + system.rate)[:, None, None])),
+            )
+        )
+    multipliers, weight = (np.concatenate(parts, axis=-1) for parts in zip(*results, strict=True))
+    return multipliers, weight

@@ -1,0 +1,118 @@
+"""The part that `crossings` and `curves` share: parameters that vary inside each point."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ddesweep.blocks import Block
+from ddesweep.kernels.errors import InputError
+from ddesweep.kernels.model.expression import number
+from ddesweep.kernels.status import NormalForm
+from ddesweep.problem import Problem, constant
+from ddesweep.tasks.at_equilibrium import ANCHOR_SAMPLES, EquilibriumTask
+from ddesweep.tasks.base import Variable
+
+if TYPE_CHECKING:
+    from ddesweep.kernels.switching.family import Family
+
+
+class FreeParameterTask(EquilibriumTask):
+    """A task that searches the `ranges` of some parameters."""
+
+    def __init__(
+        self, problem: Problem, settings: Any, ranges: Mapping[Any, Any], where: str
+    ) -> None:
+        self.ranges: dict[str, list[float]] = {}
+        for written, ends in ranges.items():
+            name = problem.model.parameter(written, where)
+            if name in problem.axes:
+                raise InputError(f"{where}: '{name}' is also an axis. Remove it from axes.")
+            low, high = (constant(problem.model, end, where) for end in ends)
+            if not low < high:
+                raise InputError(
+                    f"{where}: the range of '{name}' from {low:g} to {high:g} is empty. Put the lower end first."
+                )
+            self.ranges[name] = [low, high]
+        others = {
+            name: node for name, node in problem.expressions.items() if name not in self.ranges
+        }
+        # As extra axes, the ranges get the same checks for negative delays and non-finite values.
+        self.spanned = Problem(
+            problem.model,
+            {
+                **problem.axes,
+                **{name: np.linspace(ends[0], ends[1], 9) for name, ends in self.ranges.items()},
+            },
+            others,
+        )
+        self.spanned.check()
+        lows = {name: number(ends[0]) for name, ends in self.ranges.items()}
+        super().__init__(replace(problem, expressions=lows | others), settings)
+        self.ties = tuple(
+            (name, node)
+            for name, node in others.items()
+            if self.spanned.sources([name]) & self.ranges.keys()
+        )
+
+    def check(self) -> None:
+        """Done already, over the ranges."""
+
+    def anchor_samples(self) -> dict[str, Any]:
+        """From inside the ranges too."""
+        return self.spanned.sample(ANCHOR_SAMPLES)
+
+    def family(self, block: Block, compiled: bool) -> "Family | None":
+        """The block's points as lanes, or None if there is no equilibrium at all."""
+        from ddesweep.kernels.switching.family import Family
+
+        if self.branch is None:
+            return None
+        base = self.problem.vectors(self.problem.values(block))
+        return Family(
+            self.branch,
+            self.ties,
+            tuple(self.ranges),
+            np.array(list(self.ranges.values())),
+            base,
+            compiled,
+        )
+
+
+def hopf_variables(dimensions: Mapping[str, int]) -> dict[str, Variable]:
+    """What both tasks report of each crossing."""
+    return {
+        "omega": Variable(
+            "frequency of the crossing root; 0 for a real one", dimensions=dimensions
+        ),
+        "c1": Variable("cubic coefficient of the normal form", "complex128", dimensions),
+        "l1": Variable(
+            "first Lyapunov coefficient; negative is supercritical", dimensions=dimensions
+        ),
+        "beta2": Variable(
+            "2 Re c1; negative if the cycle attracts on the centre manifold", dimensions=dimensions
+        ),
+        "normal_form": Variable(
+            "whether the Hopf normal form applies", "int8", dimensions, codes=NormalForm
+        ),
+    }
+
+
+def hopf_values(omega: np.ndarray, c1: np.ndarray, kind: np.ndarray) -> dict[str, np.ndarray]:
+    """The values of `hopf_variables`."""
+    return {
+        "omega": omega,
+        "c1": c1,
+        "l1": c1.real / omega,
+        "beta2": 2 * c1.real,
+        "normal_form": kind,
+    }
+
+
+def unfolding(
+    omega: np.ndarray, c1: np.ndarray, dlambda: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """mu2, whose sign is the side that the cycle is on, and T2, the growth of its period."""
+    mu2 = -c1.real / dlambda.real
+    return mu2, -(c1.imag + mu2 * dlambda.imag) / omega
