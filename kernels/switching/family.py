@@ -134,6 +134,17 @@ class Family:
         parameters = self.parameters(lanes, values)
         if near is None:
             state, status = follow(self.branch, parameters)
+            # Where two branches cross, Newton's method is at a loss, but the neighbours are not.
+            singular = np.flatnonzero(status == Status.UNRESOLVED)
+            if len(singular):
+                far, low, high, farther = self._neighbours(lanes[singular], values[:, singular], 0)[
+                    0
+                ]
+                state[:, singular] = (4 * (low + high) - far - farther) / 6
+                smooth = np.all(
+                    np.abs(far + farther - low - high) <= 0.01 * np.abs(high - low), axis=0
+                )
+                status[singular[smooth]] = Status.OK
         else:
             state = near
             for _ in range(8):
@@ -216,12 +227,15 @@ class Family:
         return result
 
     def _shift_by_differences(self, sample: Sample, index: int) -> np.ndarray:
+        states, step = self._neighbours(sample.lanes, sample.values, index)
+        return (states[0] - 8 * states[1] + 8 * states[2] - states[3]) / (12 * step)
+
+    def _neighbours(
+        self, lanes: np.ndarray, values: np.ndarray, index: int
+    ) -> tuple[list[np.ndarray], float]:
+        """The states two steps and one step to each side in one parameter, and that step."""
         step = 2e-4 * np.diff(self.ranges) * np.eye(len(self.free))[:, [index]]
-        states = [
-            follow(
-                self.branch._replace(positive=False),
-                self.parameters(sample.lanes, sample.values + k * step),
-            ).state
-            for k in (-2, -1, 1, 2)
-        ]
-        return (states[0] - 8 * states[1] + 8 * states[2] - states[3]) / (12 * step[index])
+        branch = self.branch._replace(positive=False)
+        return [
+            follow(branch, self.parameters(lanes, values + k * step)).state for k in (-2, -1, 1, 2)
+        ], step[index, 0]

@@ -57,12 +57,15 @@ def sample(result: xr.Dataset, count: int) -> Sample:
 
 
 def tdscontrol_seconds(points: Sample) -> float:
-    """Its time for a point. It is asked only for the unstable roots, which is its quickest."""
+    """Its time for a point. It is asked only for the unstable roots, which is its quickest,
+    and gets the best of three passes."""
     systems = [
         tdscontrol.tds([np.asfortranarray(matrix) for matrix in matrices], [0.0, *delays])
         for matrices, delays in zip(points.matrices, points.delays, strict=True)
     ]
-    return timed(lambda: [tdscontrol.roots(system, 0.0) for system in systems])[0] / len(systems)
+    return min(
+        timed(lambda: [tdscontrol.roots(system, 0.0) for system in systems])[0] for _ in range(3)
+    ) / len(systems)
 
 
 def eigvals_seconds(points: Sample, tolerance: float = 1e-9) -> tuple[float, int]:

@@ -61,7 +61,8 @@ def at_equal_error(curve: list[tuple[float, float]], error: float) -> float:
 
 
 def grid() -> None:
-    """128×128 trajectories of Li's model. The error is the median over points, in the final state."""
+    """128×128 trajectories of Li's model. The error is in the final state, at the 90th percentile of
+    points: half of them end at rest, where any method is exact."""
     warnings.simplefilter("ignore")
     random = np.random.default_rng(1)
     places = {axis: xr.DataArray(random.integers(128, size=SAMPLE)) for axis in ("tau1", "tau2")}
@@ -89,10 +90,10 @@ def grid() -> None:
                 seconds, finals = timed(lambda rtol=rtol: peer(points, rtol))
                 seconds /= SAMPLE
             median, tail = np.quantile(errors(finals), [0.5, 0.9])
-            curves[name].append((median, seconds))
+            curves[name].append((tail, seconds))
             report(
                 f"{name}, rtol {rtol:g}",
-                f"{seconds * 1e3:.3f} ms a trajectory; error {median:.1e}, 90% under {tail:.1e}",
+                f"{seconds * 1e3:.3f} ms a trajectory; error {tail:.1e}, median {median:.1e}",
             )
 
     error, compiled = curves["ddesweep"][2]
@@ -113,7 +114,7 @@ def grid() -> None:
 def _draw(curves: dict[str, list[tuple[float, float]]], path: Path) -> None:
     figure = Figure(figsize=(5.5, 3.8), layout="constrained")
     ax = figure.add_subplot(
-        xlabel="time for a trajectory (ms)", ylabel="median relative error at t = 200"
+        xlabel="time for a trajectory (ms)", ylabel="relative error at t = 200, 90th percentile"
     )
     for name, curve in curves.items():
         errors, seconds = np.transpose(curve)
