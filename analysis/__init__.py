@@ -4,24 +4,38 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ddesweep.analysis.charts import (
+        boundary_lines,
+        coexistence,
+        stable_fraction,
+        stable_regions,
+    )
     from ddesweep.analysis.figures import plot, save_figure
     from ddesweep.analysis.intervals import delay_margin, stable_intervals
     from ddesweep.analysis.summary import status_counts, summarise
+    from ddesweep.analysis.tables import table, to_csv
 
-# Imported on first use, so that opening a store does not load matplotlib.
-_MODULES = {
-    "delay_margin": "intervals",
-    "plot": "figures",
-    "save_figure": "figures",
-    "stable_intervals": "intervals",
-    "status_counts": "summary",
-    "summarise": "summary",
-}
+__all__ = [
+    "boundary_lines",
+    "coexistence",
+    "delay_margin",
+    "plot",
+    "save_figure",
+    "stable_fraction",
+    "stable_intervals",
+    "stable_regions",
+    "status_counts",
+    "summarise",
+    "table",
+    "to_csv",
+]
 
-__all__ = ["delay_margin", "plot", "save_figure", "stable_intervals", "status_counts", "summarise"]
+# Searched in this order on first use, so that matplotlib is loaded only for a figure.
+_MODULES = ("summary", "intervals", "charts", "tables", "figures")
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
+    if name not in __all__:
         raise AttributeError(f"module 'ddesweep.analysis' has no attribute '{name}'")
-    return getattr(import_module(f"ddesweep.analysis.{_MODULES[name]}"), name)
+    modules = (import_module(f"ddesweep.analysis.{module}") for module in _MODULES)
+    return next(getattr(module, name) for module in modules if hasattr(module, name))

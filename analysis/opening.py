@@ -8,6 +8,7 @@ from typing import Any
 import fsspec
 import xarray as xr
 
+import ddesweep.analysis.accessor  # noqa: F401  # whoever has a result has `result.dde`
 from ddesweep.kernels.errors import StoreError
 
 FORMAT_VERSION = 1
@@ -29,6 +30,12 @@ def locate(path: str | os.PathLike[str]) -> tuple[Any, str]:
 def zarr_location(path: str | os.PathLike[str]) -> str | Path:
     """`path` as Zarr wants it: a `Path` is never taken for a URL, whatever is in its name."""
     return os.fspath(path) if "://" in os.fspath(path) else Path(locate(path)[1])
+
+
+def beside(store: str, ending: str) -> str:
+    """The path of a file that goes with a store: next to it, or here if the store is remote."""
+    local = Path(store).name if "://" in store else store.rstrip("/")
+    return local.removesuffix(".zarr") + ending
 
 
 def read_attributes(path: str | os.PathLike[str]) -> dict[str, Any] | None:

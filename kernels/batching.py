@@ -5,8 +5,10 @@ that is written against `namespace`, `once` and `iterate` also runs in plain Num
 points is done before a compilation would be.
 """
 
+import math
 import threading
 from collections.abc import Callable
+from functools import cache, partial
 from types import ModuleType
 from typing import Any, Generic, TypeVar
 
@@ -14,8 +16,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ddesweep.kernels import devices
+
 Result = TypeVar("Result")
 
+_MOST_GPU_LANES = 2**16
 _CPU_OPTIONS: dict[str, Any] = {
     # XLA keeps to 256-bit vectors unless told; on a narrower CPU this changes nothing.
     "xla_cpu_prefer_vector_width": 512,
@@ -53,18 +58,19 @@ class Compiled(Generic[Result]):
     """A function compiled in float64, once for each set of shapes and for all threads."""
 
     def __init__(self, function: Callable[..., Result], donated: tuple[int, ...] = ()) -> None:
-        self.jitted = jax.jit(function, donate_argnums=donated)
+        self.function, self.jitted = function, jax.jit(function, donate_argnums=donated)
         self._executables: dict[Any, Any] = {}
         self._compiling = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Result:
         """The function's result, as JAX arrays."""
         leaves, structure = jax.tree.flatten(arguments)
-        key = (structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+        device = devices.current()
+        key = (device, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
         with jax.enable_x64(True):
             with self._compiling:
                 if key not in self._executables:
-                    options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
+                    options = _CPU_OPTIONS if device.platform == "cpu" else None
                     self._executables[key] = self.jitted.lower(*arguments).compile(options)
             return self._executables[key](*arguments)
 
@@ -79,10 +85,22 @@ class Batched(Generic[Result]):
     def __init__(self, kernel: Callable[..., Result], lanes: int, groups: int = 1) -> None:
         self.kernel, self.lanes, self.groups = kernel, lanes, groups
         self._compiled = Compiled(self._over_groups)
+        self._wide = cache(partial(Batched, kernel))
 
     def __call__(self, *arguments: Any) -> Result:
         """The kernel's result for all lanes of `arguments`."""
         total = jax.tree.leaves(arguments)[0].shape[-1]
+        if devices.gpu_memory() is not None:
+            # A GPU wants one wide batch. Temporaries take some tens of times the room of the inputs.
+            lane_bytes = 64 * sum(
+                leaf.itemsize * math.prod(leaf.shape[:-1]) for leaf in jax.tree.leaves(arguments)
+            )
+            return self._wide(devices.fitted_lanes(self.lanes, lane_bytes, _MOST_GPU_LANES))._run(
+                total, arguments
+            )
+        return self._run(total, arguments)
+
+    def _run(self, total: int, arguments: Any) -> Result:
         capacity = self.lanes * self.groups
         parts = []
         for start in range(0, max(total, 1), capacity):

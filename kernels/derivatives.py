@@ -61,10 +61,9 @@ def first_order(system: System, state: Any, parameters: Any, tie: int = 0) -> Fi
         residual.append(side)
         rows.append([[entries.get((slot, j), zero) for j in range(size)] for slot in range(slots)])
     flat = [rows[i][slot][j] for slot in range(slots) for i in range(size) for j in range(size)]
-    magnitudes = [size + zero for size in system.magnitudes(jnp, state, parameters)]
-    return FirstOrder(
-        jnp.stack(residual), jnp.stack(magnitudes), jnp.stack(flat).reshape(slots, size, size, -1)
-    )
+    matrices = jnp.stack(flat).reshape(slots, size, size, -1)
+    magnitudes = [size + zero for size in system.magnitudes(jnp, state, parameters, matrices)]
+    return FirstOrder(jnp.stack(residual), jnp.stack(magnitudes), matrices)
 
 
 @lru_cache(maxsize=64)

@@ -14,9 +14,14 @@ from ddesweep.kernels.errors import (
 if TYPE_CHECKING:
     from ddesweep.analysis.opening import open_store as open  # noqa: A004
     from ddesweep.api import run
+    from ddesweep.points import equilibria, roots, trajectory
 
 # Imported on first use, so that `import ddesweep` and `--help` load neither JAX nor xarray.
-_LAZY = {"open": ("analysis.opening", "open_store"), "run": ("api", "run")}
+_LAZY = {
+    "open": ("analysis.opening", "open_store"),
+    "run": ("api", "run"),
+    **{name: ("points", name) for name in ("equilibria", "roots", "trajectory")},
+}
 
 __all__ = [
     "DdesweepError",
@@ -24,8 +29,11 @@ __all__ = [
     "InputError",
     "ModelError",
     "StoreError",
+    "equilibria",
     "open",
+    "roots",
     "run",
+    "trajectory",
 ]
 
 

@@ -19,7 +19,11 @@ def run(config: Source, overrides: Sequence[str] = ()) -> "xr.Dataset":
     With no `out` the result stays in memory. A store of over 128 MB is opened lazily.
     """
     (parsed,) = parse_overrides(overrides)
-    dataset, _ = execute(load_job(config, parsed))
+    job = load_job(config, parsed)
+    from ddesweep.preflight import preflight
+
+    preflight(job)
+    dataset, _ = execute(job)
     return dataset.load() if dataset.nbytes < _LOADED_BYTES else dataset
 
 

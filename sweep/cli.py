@@ -1,12 +1,12 @@
 """The `ddesweep` command: its arguments and its exit status."""
 
 import argparse
-import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
+from ddesweep import interrupts
 from ddesweep.kernels.errors import DdesweepError, InputError, suggest
 
 _RUN_EXAMPLES = """examples:
@@ -62,6 +62,20 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         return sub
 
     run_command("run", "run or resume a sweep").epilog = _RUN_EXAMPLES
+    run_command("plan", "predict a sweep's time, size and memory, and write nothing")
+    submit = run_command("submit", "run or resume a sweep as a batch system's job array")
+    submit.add_argument("--dry-run", action="store_true", help="print the script and stop")
+    work = command("work", "compute some of a store's blocks; a submitted array's tasks run this")
+    work.add_argument("store")
+    work.add_argument("--blocks", required=True, metavar="0-3,7-9")
+    for option in ("--share", "--shares", "--workers"):
+        work.add_argument(option, type=int, default=1)
+    work.add_argument("--device", default="auto")
+    status = command("status", "show a store's progress and summary")
+    status.add_argument("store")
+    status.add_argument(
+        "--verify", action="store_true", help="check every chunk against its checksum"
+    )
     plot = command("plot", "draw a store's figure")
     plot.add_argument("store")
     plot.add_argument(
@@ -78,6 +92,20 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     )
     command("models", "list the built-in models and experiments, or show one").add_argument(
         "name", nargs="?"
+    )
+    export = command("export", "write a store's crossings or curves as CSV")
+    export.add_argument("store")
+    export.add_argument("-o", "--output", metavar="FILE", help="by default beside the store")
+    export.add_argument(
+        "--special", action="store_true", help="the special points, in place of the curves"
+    )
+    check = command("check", "show how a model is read, with its equilibria and their roots")
+    check.add_argument(
+        "model", metavar="FILE", help="a model file, a run file or a built-in's name"
+    )
+    check.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
+    command("init", "write a commented starter file").add_argument(
+        "file", nargs="?", default="starter.yaml"
     )
     return parser, dict(subparsers.choices)
 
@@ -98,19 +126,17 @@ def dispatch(arguments: Sequence[str]) -> int:
     except DdesweepError as error:
         print(f"ddesweep: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
-    except KeyboardInterrupt:
+    except ValueError as error:
+        if "checksum" not in str(error):
+            raise
         print(
-            "\nddesweep: interrupted. If the run has a store, the same command resumes it (without overwrite=true).",
+            "ddesweep: a chunk of the store is damaged. Run the sweep again to mend it.",
             file=sys.stderr,
         )
-        return 130
+        return 1
 
 
 def main() -> NoReturn:
     """The entry point."""
-    status = dispatch(sys.argv[1:])
-    if status == 130:
-        # A normal exit would wait for worker threads to finish their blocks.
-        sys.stdout.flush()
-        os._exit(status)
-    sys.exit(status)
+    interrupts.install()
+    sys.exit(dispatch(sys.argv[1:]))

@@ -2,8 +2,10 @@
 
 import hashlib
 import math
+import os
+import socket
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
@@ -11,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from ddesweep.blocks import Blocks, shape_of
+from ddesweep.blocks import Block, Blocks, shape_of
+from ddesweep.clusters.settings import ClusterSettings
 from ddesweep.config.compose import Source, compose
 from ddesweep.config.overrides import Override
 from ddesweep.config.schema import (
-    ClusterSettings,
     RunSettings,
     require_choice,
     require_range,
@@ -33,6 +35,15 @@ FIGURE_FORMATS = (".png", ".pdf", ".svg")
 _SECTIONS = ("model", "parameters", "axes", "cluster", *TASKS)
 # Enough blocks to share out and to show progress. It must not depend on the number of workers.
 _PREFERRED_BLOCKS = 64
+# Clusters have quotas on files, so blocks grow to keep to this many, as far as memory allows.
+_PREFERRED_FILES = 3000
+_MAX_BLOCK_BYTES = 2**28
+MAX_BLOCKS = 10**7
+
+
+def this_process() -> str:
+    """A name for the running process that no other on the cluster has."""
+    return f"{socket.gethostname()}:{os.getpid()}"
 
 
 @dataclass
@@ -44,6 +55,7 @@ class Job:
     cluster: ClusterSettings
     blocks: Blocks
     config: dict[str, Any]  # resolved: as a run file it gives this job again
+    driver: str = field(default_factory=this_process)
 
     @cached_property
     def variables(self) -> dict[str, Variable]:
@@ -82,21 +94,55 @@ class Job:
             if sum(position[i] for i in self.axes_of(variable)) == sum(position)
         ]
 
+    def bytes_of(self, name: str) -> int:
+        """A whole variable's size, uncompressed."""
+        variable = self.variables[name]
+        return variable.point_bytes * math.prod(
+            self.blocks.shape[i] for i in self.axes_of(variable)
+        )
+
+    def prepare(self) -> None:
+        """The task's shared work. It is small, and a login node has no GPU."""
+        from ddesweep.kernels.devices import using
+
+        with using("cpu"), np.errstate(all="ignore"):
+            self.task.prepare()
+
+    def results(self, part: Block) -> dict[str, np.ndarray]:
+        """All variables on a part of the grid that the task can take at once, in the store's layout."""
+        from ddesweep.kernels.devices import using
+
+        # A failed lane is NaN until its status says so.
+        with using(self.settings.device), np.errstate(all="ignore"):
+            flat = self.task.compute(part)
+        return {
+            name: np.moveaxis(flat[name], -1, 0)
+            .reshape(self.shape_over(name, shape_of(part)))
+            .astype(variable.dtype, copy=False)
+            for name, variable in self.variables.items()
+        }
+
+    def shape_over(self, name: str, lengths: tuple[int, ...]) -> tuple[int, ...]:
+        """A variable's shape on a part of the grid with these lengths."""
+        variable = self.variables[name]
+        return (*(lengths[i] for i in self.axes_of(variable)), *variable.dimensions.values())
+
     def compute(self, number: int) -> dict[str, np.ndarray]:
-        """The variables that a block owns, in the shapes of their chunks."""
+        """The chunks that a block owns. A large block is computed in parts."""
         block = self.blocks[number]
-        with np.errstate(all="ignore"):  # a failed lane is NaN until its status says so
-            results = self.task.compute(block)
-        chunks = {}
-        for name in self.owned(number):
-            variable = self.variables[name]
-            shape = (
-                *(shape_of(block)[i] for i in self.axes_of(variable)),
-                *variable.dimensions.values(),
+        chunks = {
+            name: np.empty(self.shape_over(name, shape_of(block)), self.variables[name].dtype)
+            for name in self.owned(number)
+        }
+        for part in Blocks.covering(shape_of(block), self.task.block_points()[1]):
+            results = self.results(
+                tuple(
+                    slice(whole.start + cut.start, whole.start + cut.stop)
+                    for whole, cut in zip(block, part, strict=True)
+                )
             )
-            chunks[name] = (
-                np.moveaxis(results[name], -1, 0).reshape(shape).astype(variable.dtype, copy=False)
-            )
+            for name, chunk in chunks.items():
+                chunk[tuple(part[i] for i in self.axes_of(self.variables[name]))] = results[name]
         return chunks
 
     def identity(self) -> dict[str, Any]:
@@ -112,13 +158,14 @@ class Job:
             self.settings.task: self.task.identity(),
             "model": {
                 "states": list(states),
-                "equations": per_state(model.system.equations),
+                "equations": model.system.texts(),
                 "parameters": {name: as_text(node) for name, node in model.defaults.items()},
                 "equilibrium": per_state(model.guess),
                 "history": per_state(model.history),
                 "positive": model.positive,
             },
             "parameters": {name: as_text(node) for name, node in problem.expressions.items()},
+            "equilibrium": problem.choice,
             "axis order": list(problem.axes),
             "axes": {name: _described(values) for name, values in problem.axes.items()},
         }
@@ -139,7 +186,7 @@ class Job:
 
 
 # These change where and how a run happens, and not its results.
-_LOCAL_KEYS = ("out", "overwrite", "figure", "progress", "cluster")
+_LOCAL_KEYS = ("out", "overwrite", "figure", "progress", "cluster", "device")
 
 
 def _described(values: np.ndarray) -> str:
@@ -157,20 +204,27 @@ def load_job(
     require_range(settings.block_size, 1, 2**26, "block_size")
     _check_paths(settings)
     cluster = typed(ClusterSettings, given.get("cluster"), "cluster")
-    require_choice(cluster.kind, ("local",), "cluster.kind")
-    require_range(cluster.workers, 1, 10**6, "cluster.workers")
+    cluster.check()
+    require_choice(settings.device, ("auto", "cpu", "gpu"), "device")
     sections: dict[str, Any] = {
         name: typed(task.Settings, given.get(name), name) for name, task in TASKS.items()
     }
 
-    model = build_model(given["model"], model_source, settings.parameter_set)
-    problem = build_problem(model, given.get("parameters"), given.get("axes"))
+    model, choice = (
+        build_model(given["model"], model_source, settings.parameter_set),
+        settings.equilibrium,
+    )
+    if isinstance(choice, dict):
+        guessed = {"equilibrium": {**(model.mapping.get("equilibrium") or {}), **choice}}
+        function = {"equations": given["model"]["equations"]}
+        model, choice = build_model({**model.mapping, **function, **guessed}, model_source), None
+    elif choice is not None and type(choice) is not int:
+        raise InputError(
+            f"equilibrium: expected a number from 'ddesweep check', or a guess for each state; found {choice!r:.60}."
+        )
+    problem = build_problem(model, given.get("parameters"), given.get("axes"), choice)
     task = TASKS[settings.task](problem, sections[settings.task])
     task.check()
-    fewest, most = task.block_points()
-    points = settings.block_size or min(
-        max(math.ceil(problem.size / _PREFERRED_BLOCKS), fewest), most
-    )
     config = {
         "model": dict(model.mapping),
         **{key: section(given.get(key), key) for key in ("parameters", "axes")},
@@ -178,7 +232,24 @@ def load_job(
         settings.task: asdict(task.settings),
         "cluster": asdict(cluster),
     }
-    return Job(task, settings, cluster, Blocks.covering(problem.shape, points), config)
+    return Job(task, settings, cluster, _blocks(task, settings.block_size), config)
+
+
+def _blocks(task: Task, block_size: int | None) -> Blocks:
+    size, variables = task.problem.size, [*task.variables().values(), STATUS]
+    fewest, most = task.block_points()
+    for_few_files = min(
+        size * len(variables) // _PREFERRED_FILES,
+        _MAX_BLOCK_BYTES // sum(variable.point_bytes for variable in variables),
+    )
+    points = block_size or max(
+        min(max(math.ceil(size / _PREFERRED_BLOCKS), fewest), most), for_few_files
+    )
+    if size > points * MAX_BLOCKS:
+        raise InputError(
+            f"axes: {size:.3g} points make more blocks than the limit of {MAX_BLOCKS:.0e}. Use fewer, or raise block_size."
+        )
+    return Blocks.covering(task.problem.shape, points)
 
 
 def _check_paths(settings: RunSettings) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -26,6 +26,15 @@ class Problem:
     model: Model
     axes: Mapping[str, np.ndarray]
     expressions: Mapping[str, Node]
+    changes: Mapping[str, Node]  # the run's own `parameters`
+    choice: int | None = None  # the number of the equilibrium to follow
+
+    def without_axes(self) -> np.ndarray:
+        """[p, 1]: the run's parameters, with the model's defaults in place of the axes."""
+        point = replace(
+            self, axes={}, expressions=_in_order({**self.model.defaults, **self.changes})
+        )
+        return point.vectors(point.completed({}))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -106,6 +115,10 @@ class Problem:
         """Refuses parameters and delays that are not finite, and negative delays."""
         for name, node in self.expressions.items():
             self.require_finite(node, f"parameters.{name}: {as_text(node)}")
+        for mean in self.model.means:
+            for result, values in self.scan(mean):
+                problem = f"the mean {as_text(mean)} of memory(…) is not positive"
+                self._refuse(~(result > 0), mean, values, problem, "Start it a little above zero.")
         for delay in self.model.system.delays:
             self.require_finite(delay, f"the delay {as_text(delay)}")
             for result, values in self.scan(delay):
@@ -133,7 +146,9 @@ class Problem:
             raise InputError(f"{problem}{', at ' if place else ''}{place}. {remedy}")
 
 
-def build_problem(model: Model, parameters: object, axes: object) -> Problem:
+def build_problem(
+    model: Model, parameters: object, axes: object, choice: int | None = None
+) -> Problem:
     """Checks a run's `parameters` and `axes` against `model`."""
     changes: dict[str, Node] = {}
     for name, value in section(parameters, "parameters").items():
@@ -151,6 +166,15 @@ def build_problem(model: Model, parameters: object, axes: object) -> Problem:
     nodes = {
         name: node for name, node in (dict(model.defaults) | changes).items() if name not in grid
     }
+    problem = Problem(model, grid, _in_order(nodes), changes, choice)
+    if problem.size > MAX_POINTS:
+        raise InputError(
+            f"axes: {problem.size:.3g} points are more than the limit of {MAX_POINTS:.0e}. Use fewer."
+        )
+    return problem
+
+
+def _in_order(nodes: Mapping[str, Node]) -> dict[str, Node]:
     try:
         order = list(
             TopologicalSorter(
@@ -161,12 +185,7 @@ def build_problem(model: Model, parameters: object, axes: object) -> Problem:
         raise InputError(
             f"parameters: {' → '.join(error.args[1])} go in a circle. Give one of them a number."
         ) from None
-    problem = Problem(model, grid, {name: nodes[name] for name in order if name in nodes})
-    if problem.size > MAX_POINTS:
-        raise InputError(
-            f"axes: {problem.size:.3g} points are more than the limit of {MAX_POINTS:.0e}. Use fewer."
-        )
-    return problem
+    return {name: nodes[name] for name in order if name in nodes}
 
 
 def constant(model: Model, value: object, where: str) -> float:

@@ -1,5 +1,6 @@
 import pytest
 from hypothesis import HealthCheck, settings
+from processes import SWEEP, contents
 
 from ddesweep.cli import dispatch
 
@@ -23,3 +24,11 @@ def cli(capsys, tmp_path, monkeypatch):
         return status, *capsys.readouterr()
 
     return call
+
+
+@pytest.fixture(scope="session")
+def undisturbed(tmp_path_factory):
+    """The files of the store that `SWEEP` gives on one worker."""
+    store = tmp_path_factory.mktemp("undisturbed") / "a.zarr"
+    assert dispatch(["run", *SWEEP, "cluster.workers=1", f"out={store}"]) == 0
+    return contents(store)

@@ -11,9 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddesweep
-from ddesweep import arrays, clusters
 from ddesweep.blocks import Blocks
+from ddesweep.clusters.connection import client_for
 from ddesweep.job import load_job
+from ddesweep.storage import arrays
 
 AXES = {"tau2": span(0, 1.4, 9), "f": [1.8, 1.2], "tau1": span(0, 10, 7)}
 
@@ -134,7 +135,7 @@ def test_status_is_written_last(tmp_path, monkeypatch):
 @pytest.mark.parametrize("processes", [False, True])
 def test_a_local_cluster_listens_on_loopback_only(processes):
     job = load_job({"model": SCALAR, "cluster": {"workers": 2, "processes": processes}})
-    with clusters.client_for(job, 2):
+    with client_for(job, 2):
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
         sockets = [socket for process in family for socket in process.net_connections()]
     assert {socket.laddr.ip for socket in sockets if socket.status == "LISTEN"} == {"127.0.0.1"}

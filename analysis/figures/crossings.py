@@ -71,6 +71,7 @@ def _windows(ax: Axes, point: xr.Dataset, along: str) -> list[Any]:
         edges,
         baseline=None,
         color=INK,
+        zorder=2,
     )
     handles: list[Any] = [
         ax.axvspan(*window, color=STABLE, lw=0, label="stable")

@@ -36,7 +36,7 @@ def follow(branch: Branch, parameters: np.ndarray) -> Equilibria:
             second = _Path(branch, parameters[:, again], geometric=False).follow()
             reached = second.status == Status.OK
             put(result, again[reached], take(second, np.flatnonzero(reached)))
-    negative = np.flatnonzero(np.any(result.state < 0, axis=0))
+    negative = np.flatnonzero(np.any(result.state[: branch.system.own_states] < 0, axis=0))
     if branch.positive and len(negative):
         state = result.state[:, negative]
         truly = np.any(

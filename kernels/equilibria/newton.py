@@ -95,7 +95,9 @@ def newton(
         result[:, lanes[here.solved]] = state[:, here.solved]
         if per_capita:
             here = here._replace(
-                jacobian=here.jacobian - np.eye(len(state))[..., None] * (here.residual / state)
+                jacobian=here.jacobian
+                - np.eye(len(state))[..., None]
+                * np.nan_to_num(here.residual / state, posinf=0, neginf=0)
             )
         step = here.step(here.residual, state)
         scale = np.abs(state) + np.abs(step) + 1e-300
@@ -103,11 +105,13 @@ def newton(
         after = np.full_like(state, np.nan)
         for damping in 0.5 ** np.arange(30):
             trial = (
-                state * np.exp(damping * step / state)
+                np.where(state == 0, 0.0, state * np.exp(damping * step / state))
                 if logarithms
                 else moved(state, damping * step)
             )
-            left = residual_at(system, trial, parameters) * (state / trial if per_capita else 1.0)
+            left = residual_at(system, trial, parameters) * (
+                np.where(state == 0, 1.0, state / trial) if per_capita else 1.0
+            )
             remaining = here.step(np.where(np.abs(left) <= 2 * here.noise, 0.0, left), state)
             # A state at zero that this step leaves there has no scale yet, and no say.
             shorter = (

@@ -8,6 +8,7 @@ import numpy as np
 
 from ddesweep.kernels.errors import ModelError, suggest
 from ddesweep.kernels.model.expression import FUNCTIONS, TIME, Node, as_text, evaluate, number
+from ddesweep.kernels.model.memory import MAX_ORDER, Chain
 from ddesweep.kernels.model.syntax import parse
 
 MAX_OPERATIONS = 200_000
@@ -39,6 +40,7 @@ class Scope:
         self, states: Collection[str], parameters: Collection[str], definitions: Mapping[str, Node]
     ) -> None:
         self.states, self.parameters, self.definitions = states, parameters, definitions
+        self.chains: dict[tuple[Node, Node, int], Chain] = {}
         self.operations = 0
         self.depth = 0
         self.inlining: list[str] = []
@@ -118,13 +120,17 @@ class Scope:
             if count != 1:
                 self._fail(f"{name}(…) takes one time. Write decimals with a point, not a comma.")
             return self._name(name, lag + self._delay(name, node.operands[0]))
+        if name == "memory":
+            return self._memory(node, lag)
         if name not in FUNCTIONS:
             if name in self.parameters:
                 self._fail(
                     f"'{name}' is a parameter, not a function. For a product write {name}*(…)."
                 )
             hint = (
-                "Did you mean 'log'?" if name == "ln" else suggest(name, [*FUNCTIONS, *self.states])
+                "Did you mean 'log'?"
+                if name == "ln"
+                else suggest(name, [*FUNCTIONS, "memory", *self.states])
             )
             self._fail(f"unknown function '{name}'. {hint}")
         if name in ("min", "max") and count < 2:
@@ -132,6 +138,30 @@ class Scope:
         if name not in ("min", "max") and count != 1:
             self._fail(f"{name} takes one argument. Write decimals with a point, not a comma.")
         return self._rebuild(node, lag)
+
+    def _memory(self, node: Node, lag: tuple[Term, ...]) -> Node:
+        if len(node.operands) not in (2, 3):
+            self._fail(
+                "write memory(x, mean, order), with order 1 for the weak kernel and 2 for the strong."
+            )
+        source, mean, order = [*(self._visit(part, ()) for part in node.operands), number(1)][:3]
+        if order.kind != "number" or order.label not in range(1, MAX_ORDER + 1):
+            self._fail(
+                f"the order of memory(…) must be written as a whole number from 1 to {MAX_ORDER}."
+            )
+        if TIME in mean.names() or any(part.kind == "state" for part in mean.walk()):
+            self._fail(
+                "the mean of memory(…) cannot depend on a state or on t. Use numbers and parameters."
+            )
+        key = (source, mean, int(order.label))
+        if key not in self.chains:
+            stem = f"memory{len(self.chains) + 1}_"
+            while any(name.startswith(stem) for name in (*self.states, *self.parameters)):
+                stem += "_"
+            self.chains[key] = Chain(
+                source, mean, tuple(f"{stem}{link + 1}" for link in range(key[2]))
+            )
+        return Node("state", self.chains[key].states[-1], (_total(lag),) if lag else ())
 
     def _delay(self, name: str, argument: Node) -> tuple[Term, ...]:
         """The terms of t − `argument`."""

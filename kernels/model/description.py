@@ -15,6 +15,7 @@ _KEYS = (
     "name",
     "description",
     "equations",
+    "states",
     "definitions",
     "positive",
     "parameter_sets",
@@ -34,6 +35,7 @@ class Model:
     history: tuple[Node, ...] | None
     positive: bool
     definitions: Mapping[str, Node]
+    means: tuple[Node, ...]  # of the distributed delays
     mapping: Mapping[str, Any]  # what it was built from, with the parameter set applied
 
     def expression(self, value: object, where: str, *, time: bool = False) -> Node:
@@ -53,8 +55,19 @@ class Model:
 def build_model(mapping: object, where: str = "model", parameter_set: str | None = None) -> Model:
     """Checks a model's mapping and parses its expressions. `where` opens any error message."""
     entries = _with_set(_keys_checked(mapping, _KEYS, where), parameter_set, where)
+    function = entries["equations"] if callable(entries.get("equations")) else None
+    states = entries.get("states")
+    if (function is None) != (states is None) or (
+        function and not isinstance(states, list | tuple)
+    ):
+        raise ModelError(
+            f"{where}: 'states' is the list of names for equations that are a function. Give both or neither."
+        )
+    if function:
+        entries["equations"] = f"the Python function {getattr(function, '__qualname__', 'f')}"
+    written = entries | {"equations": dict.fromkeys(states or (), 0)} if function else entries
     equations, definitions, parameters = (
-        _section(entries, key, where) for key in ("equations", "definitions", "parameters")
+        _section(written, key, where) for key in ("equations", "definitions", "parameters")
     )
     if not equations:
         raise ModelError(
@@ -84,18 +97,41 @@ def build_model(mapping: object, where: str = "model", parameter_set: str | None
             raise ModelError(
                 f"{where}: {key} has no value for '{missing[0]}'. Give one for each state."
             )
-        return tuple(nodes[state] for state in equations)
+        for chain in scope.chains.values():
+            nodes |= chain.values(nodes)
+        return tuple(nodes[state] for state in system.states)
 
     bound("definitions", definitions, states=True, time=True)
+    scope.chains.clear()  # only the ones that an equation uses become states
     right_sides = bound("equations", equations, states=True, time=True)
+    for chain in scope.chains.values():
+        right_sides |= zip(chain.states, chain.equations(), strict=True)
+    system = System(
+        tuple(right_sides),
+        tuple(parameters),
+        tuple(right_sides.values()),
+        len(right_sides) - len(equations),
+    )
+    if function:
+        from ddesweep.kernels.function_system import traced_system
+
+        place = f"{where}: equations"
+        system = traced_system(
+            function,
+            system.states,
+            system.parameters,
+            lambda delay: scope.bind(read_expression(delay, place), place),
+            place,
+        )
     return Model(
         name=str(entries.get("name") or "model"),
-        system=System(tuple(equations), tuple(parameters), tuple(right_sides.values())),
+        system=system,
         defaults=bound("parameters", parameters),
         guess=per_state("equilibrium"),
         history=per_state("history", time=True),
         positive=_truth(entries.get("positive", False), f"{where}: positive"),
         definitions=definitions,
+        means=tuple(chain.mean for chain in scope.chains.values()),
         mapping=entries,
     )
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ddesweep.kernels.model.expression import KINKED_FUNCTIONS, TIME, Node, evaluate
+from ddesweep.kernels.model.expression import KINKED_FUNCTIONS, TIME, Node, as_text, evaluate
 from ddesweep.kernels.model.rounding import magnitude
 
 
@@ -19,6 +19,16 @@ class System:
     states: tuple[str, ...]
     parameters: tuple[str, ...]
     equations: tuple[Node, ...]
+    extra_states: int = 0  # the last ones, which belong to distributed delays
+
+    @property
+    def own_states(self) -> int:
+        """How many states the user wrote."""
+        return len(self.states) - self.extra_states
+
+    def texts(self) -> dict[str, str]:
+        """Each state's equation, as it was understood."""
+        return dict(zip(self.states, map(as_text, self.equations), strict=True))
 
     @cached_property
     def _nodes(self) -> list[Node]:
@@ -78,7 +88,7 @@ class System:
         values = self._named(parameters, time)
         return [evaluate(equation, values, xp, read, functions) for equation in self.equations]
 
-    def magnitudes(self, xp: ModuleType, state: Any, parameters: Any) -> list[Any]:
+    def magnitudes(self, xp: ModuleType, state: Any, parameters: Any, matrices: Any) -> list[Any]:
         """The size of each right side's terms at a constant state, which sets its rounding error."""
         values = self._named(parameters, 0.0)
         return [

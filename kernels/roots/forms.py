@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ddesweep.kernels.batching import Batched
+from ddesweep.kernels.devices import fitted_lanes
 from ddesweep.kernels.elementary import Split
 from ddesweep.kernels.roots import matrix, polynomial
 from ddesweep.kernels.roots.conditioning import conditioned
@@ -74,11 +75,16 @@ class Form:
 def forms_for(points: Points, compiled: bool) -> list[Form]:
     """The forms to try, fastest first. Only the first is compiled: the rest see few points."""
     size = points.pattern.shape[1]
-    lanes = max(16, 2**15 // size**2)
+    lanes = fitted_lanes(max(16, 2**15 // size**2), 2048 * size**2, 2**16)
     if points.terms is None:
         return [Form(points.linearisation, *_matrix_kernels(compiled), lanes, 3e-2)]
     return [
-        Form(points.quasi_polynomial, *_polynomial_kernels(points.terms, compiled), 264 * 64, 1e-6),
+        Form(
+            points.quasi_polynomial,
+            *_polynomial_kernels(points.terms, compiled),
+            fitted_lanes(264 * 64, 2**14, 2**18),
+            1e-6,
+        ),
         Form(points.linearisation, *_matrix_kernels(False), lanes, 3e-2),
     ]
 

@@ -152,7 +152,9 @@ class Family:
                 if np.all(here.solved | np.isnan(state[0])):
                     break
                 state = moved(state, here.step(here.residual, state))
-            exists = here.solved & ~(self.branch.positive & np.any(state < 0, axis=0))
+            exists = here.solved & ~(
+                self.branch.positive & np.any(state[: self.system.own_states] < 0, axis=0)
+            )
             state, status = (
                 np.where(exists, state, np.nan),
                 np.where(exists, Status.OK, Status.NO_EQUILIBRIUM),

@@ -8,6 +8,7 @@ from benchmarks.measuring import describe_machine, keep_to_one_core
 BENCHMARKS = {
     "chart": "charts.main_job",
     "simulation": "simulation.grid",
+    "scale": "scale.growth",
     "switching": "switching.curves_and_crossings",
 }
 

@@ -1,10 +1,9 @@
 """`ddesweep plot`."""
 
 from argparse import Namespace
-from pathlib import Path
 
 from ddesweep.analysis.figures import save_figure
-from ddesweep.analysis.opening import open_store
+from ddesweep.analysis.opening import beside, open_store
 from ddesweep.kernels.errors import InputError
 
 
@@ -17,7 +16,6 @@ def main(options: Namespace) -> None:
             raise InputError(f"'{text}' is not a slice. Write NAME=VALUE.")
         slices[name] = values.strip("[]").split(",")
     dataset = open_store(options.store)
-    beside = Path(options.store).name if "://" in options.store else options.store.rstrip("/")
-    output = options.output or f"{beside.removesuffix('.zarr')}.png"
+    output = options.output or beside(options.store, ".png")
     save_figure(dataset, output, slices)
     print(output)

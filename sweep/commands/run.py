@@ -11,11 +11,10 @@ def main(options: Namespace) -> None:
     """Runs each job and prints its summary."""
     jobs = jobs_of(options)
     from ddesweep.analysis.summary import summarise
-    from ddesweep.store import check_destination
+    from ddesweep.preflight import preflight
 
     for job, _ in jobs:
-        if job.settings.out:
-            check_destination(job, job.settings.out)
+        preflight(job)
     for job, label in jobs:
         if label:
             print(f"# {label}", flush=True)

@@ -12,16 +12,13 @@ from ddesweep.kernels.errors import InputError, suggest
 
 Schema = TypeVar("Schema")
 
-_EXPECTED = {"int": "a whole number", "float": "a number", "bool": "true or false", "str": "a text"}
-
-
-@dataclass
-class ClusterSettings:
-    """Where blocks run."""
-
-    kind: str = "local"
-    workers: int | None = None  # default: one for each core
-    processes: bool | None = None  # default: threads for a short run, processes for a long one
+_EXPECTED = {
+    "int": "a whole number",
+    "float": "a number",
+    "bool": "true or false",
+    "str": "a text",
+    "list": "a list of texts",
+}
 
 
 @dataclass
@@ -30,10 +27,12 @@ class RunSettings:
 
     description: str = ""
     parameter_set: str | None = None
+    equilibrium: Any = None  # a number from `ddesweep check`, or a guess
     task: str = "stability"
     out: str | None = None
     overwrite: bool = False
     figure: Any = False  # a path, or true for a PNG beside the store
+    device: str = "auto"
     block_size: int | None = None
     progress: bool = True
 

@@ -1,12 +1,13 @@
 """The part that the tasks about an equilibrium share: which one it is."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ddesweep.kernels.errors import InputError, ModelError
 from ddesweep.kernels.status import Status
-from ddesweep.problem import Problem, build_problem
+from ddesweep.problem import Problem
 from ddesweep.tasks.base import Task
 
 if TYPE_CHECKING:
@@ -25,30 +26,26 @@ class EquilibriumTask(Task):
             raise ModelError(
                 f"the equations of '{model.name}' contain the time t, so it has no equilibrium. Use task=simulate."
             )
-        if model.guess is None:
-            raise ModelError(
-                f"the model '{model.name}' has no 'equilibrium' entry. Add a guess for each state."
-            )
-        self.guess = model.guess
+        self.guess = model.guess if problem.choice is None else None
         self.moving_names = self.system.coefficient_names.union(
-            *(node.names() for node in self.guess)
+            *(node.names() for node in self.guess or ())
         )
         self.branch: Branch | None = None
 
     def prepare(self) -> None:
-        """Anchors the branch at the model's own parameters, or failing that on the grid."""
+        """Anchors the branch where the guess belongs, or failing that on the grid."""
+        from ddesweep.choices import chosen_guess, require_isolated
         from ddesweep.kernels.equilibria.anchor import find_branch
 
-        problem = self.problem
-        candidates = [problem.vectors(self.anchor_samples())]
+        problem, model = self.problem, self.problem.model
+        samples = problem.vectors(self.anchor_samples())
+        require_isolated(model, samples, exact_guess_will_do=self.guess is not None)
         try:
-            defaults = build_problem(problem.model, {}, {})
-            candidates.insert(0, defaults.vectors(defaults.completed({})))
+            home = (replace(problem, changes={}) if self.guess else problem).without_axes()
         except InputError:  # the defaults need not make sense without the run's own values
-            pass
-        self.branch = find_branch(
-            self.system, self.guess, problem.model.positive, np.hstack(candidates)
-        )
+            home = samples[:, :1]
+        guess = self.guess or chosen_guess(model, home, problem.choice)
+        self.branch = find_branch(self.system, guess, model.positive, np.hstack([home, samples]))
 
     def anchor_samples(self) -> dict[str, Any]:
         """Parameters at which to look for the branch if the model's own have none."""

@@ -1,5 +1,6 @@
 """What a task is: its settings, its output variables and one block function."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
@@ -22,6 +23,16 @@ class Variable:
     dimensions: Mapping[str, int] = field(default_factory=dict)
     axes: tuple[str, ...] | None = None  # if it depends on only some of the axes
     codes: type[IntEnum] | None = None
+
+    @property
+    def point_bytes(self) -> int:
+        """Its size at one point."""
+        return np.dtype(self.dtype).itemsize * math.prod(self.dimensions.values())
+
+    @property
+    def padded(self) -> bool:
+        """Whether it is a list of varying length, most of which may be fill."""
+        return bool(self.dimensions.keys() & {"crossing", "point", "special", "interval", "peak"})
 
     @property
     def fill(self) -> Any:

@@ -39,13 +39,13 @@ class FreeParameterTask(EquilibriumTask):
             name: node for name, node in problem.expressions.items() if name not in self.ranges
         }
         # As extra axes, the ranges get the same checks for negative delays and non-finite values.
-        self.spanned = Problem(
-            problem.model,
-            {
+        self.spanned = replace(
+            problem,
+            axes={
                 **problem.axes,
                 **{name: np.linspace(ends[0], ends[1], 9) for name, ends in self.ranges.items()},
             },
-            others,
+            expressions=others,
         )
         self.spanned.check()
         lows = {name: number(ends[0]) for name, ends in self.ranges.items()}

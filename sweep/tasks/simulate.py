@@ -1,6 +1,6 @@
 """`task=simulate`: what the solution from the model's history does in the long run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -125,13 +125,21 @@ class Simulate(Task):
 
     def compute(self, block: Block) -> dict[str, np.ndarray]:
         """Integrates the block's points."""
+        from ddesweep.kernels.devices import fitted_lanes
         from ddesweep.kernels.integration.outcomes import outcomes
         from ddesweep.kernels.integration.pool import run_points
 
         settings, parameters = self.settings, self.problem.vectors(self.problem.values(block))
-        ended = run_points(
-            self.setup, self.controls, parameters, settings.max_steps, settings.bound
+        lane_bytes = 16 * (
+            self.setup.capacity * self.setup.row_length + settings.samples * len(self.system.states)
         )
+        setup = replace(
+            self.setup,
+            lanes=fitted_lanes(
+                self.setup.lanes, lane_bytes, 1 << min(self.problem.size, 2**13).bit_length()
+            ),
+        )
+        ended = run_points(setup, self.controls, parameters, settings.max_steps, settings.bound)
         results = outcomes(self.setup, self.controls, ended, settings.extinction)
         return results | {"peaks": results["peaks"][: settings.peaks]}
 

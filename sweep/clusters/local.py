@@ -1,4 +1,4 @@
-"""Starts the Dask cluster that a run asks for."""
+"""A Dask cluster on this machine's own cores or GPUs."""
 
 import logging
 import os
@@ -12,38 +12,45 @@ from dask.system import CPU_COUNT
 
 from ddesweep.job import Job
 
+ONE_THREAD = dict.fromkeys(
+    ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
+)
+# Even with no dashboard a scheduler serves HTTP, by default to the whole network.
+PRIVATE_SCHEDULER: dict[str, Any] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+
 # A worker process imports and compiles for itself, which pays off only over many blocks.
 _BLOCKS_WORTH_A_PROCESS = 16
 # Threads share one interpreter, and beyond this many they mostly wait for it.
 _MAX_USEFUL_THREADS = 4
-_ONE_THREAD = dict.fromkeys(
-    ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
-)
 
 
-def worker_count(job: Job, blocks: int) -> int:
-    """How many workers `blocks` blocks get."""
-    return min(job.cluster.workers or CPU_COUNT, blocks)
+def local_workers(job: Job) -> int:
+    """One for each GPU, or else one for each core, unless the user asks for another number."""
+    gpus = _gpu_count(job)
+    return min(job.cluster.workers or gpus, gpus) if gpus else job.cluster.workers or CPU_COUNT
+
+
+def _gpu_count(job: Job) -> int:
+    from ddesweep.kernels.devices import gpus
+
+    return len(gpus(job.settings.device))
 
 
 @contextmanager
-def client_for(job: Job, blocks: int) -> Iterator[Any]:
-    """A client of a local cluster, which listens on loopback only and is closed on the way out."""
-    from distributed import Client, LocalCluster
+def local_cluster(job: Job, blocks: int) -> Iterator[Any]:
+    """It listens on loopback only."""
+    from distributed import LocalCluster
 
-    workers = worker_count(job, blocks)
-    processes = job.cluster.processes
+    workers, processes = min(local_workers(job), blocks), job.cluster.processes
     if processes is None:
         processes = workers > _MAX_USEFUL_THREADS or blocks > _BLOCKS_WORTH_A_PROCESS * workers
-    settings = {
-        # Dask's own default makes malloc hand memory back at once, which slows NumPy down.
-        "distributed.nanny.pre-spawn-environ": _ONE_THREAD,
-        "distributed.worker.profile.enabled": False,
-        "distributed.admin.system-monitor.gil.enabled": False,
-    }
+    # Each process would claim most of every GPU's memory, and a memory:// store is one process's own.
+    processes = (
+        processes and not _gpu_count(job) and not (job.settings.out or "").startswith("memory://")
+    )
     with ExitStack() as stack:
-        stack.enter_context(dask.config.set(settings))
-        stack.enter_context(_quiet())
+        # Dask's own default makes malloc hand memory back at once, which slows NumPy down.
+        stack.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ": ONE_THREAD}))
         if processes:
             stack.enter_context(_spawning_safely())
         cluster = LocalCluster(
@@ -53,24 +60,12 @@ def client_for(job: Job, blocks: int) -> Iterator[Any]:
             host="127.0.0.1",
             protocol="tcp://",
             dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            worker_dashboard_address="127.0.0.1:0" if not processes else None,
+            scheduler_kwargs=dict(PRIVATE_SCHEDULER),
+            worker_dashboard_address=None if processes else "127.0.0.1:0",
             memory_limit=0,
             silence_logs=logging.CRITICAL,
         )
-        yield stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """The runner reports what matters; Dask's own log would bury it."""
-    logger = logging.getLogger("distributed")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
+        yield stack.enter_context(cluster)
 
 
 @contextmanager
@@ -81,7 +76,7 @@ def _spawning_safely() -> Iterator[None]:
     """
     main = vars(sys.modules["__main__"])
     hidden: dict[str, Any] = {key: main[key] for key in ("__file__", "__spec__") if key in main}
-    environment = {key: os.environ.get(key) for key in (*_ONE_THREAD, "PYTHONHASHSEED")}
+    environment = {key: os.environ.get(key) for key in (*ONE_THREAD, "PYTHONHASHSEED")}
     main.update(dict.fromkeys(hidden))
     try:
         yield

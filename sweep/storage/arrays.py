@@ -20,6 +20,23 @@ _ARRAY_OPTIONS: dict[str, Any] = {
 _COORDINATE_CHUNK = 2**22
 
 
+def compressed_size(values: np.ndarray) -> int:
+    """The bytes that `values` take as a chunk."""
+    files: dict[str, Any] = {}
+    if values.ndim:
+        zarr.create_array(
+            files,
+            data=values,
+            chunks=values.shape,
+            config={"write_empty_chunks": True},
+            **_ARRAY_OPTIONS,
+        )
+    return (
+        sum(len(contents) for name, contents in files.items() if name != "zarr.json")
+        or values.nbytes
+    )
+
+
 def root_attributes(job: Job) -> dict[str, Any]:
     """The attributes of the store's root."""
     return {
@@ -47,11 +64,6 @@ def dimensions(job: Job, name: str) -> list[str]:
     return [*(axes[i] for i in job.axes_of(variable)), *variable.dimensions]
 
 
-def _shape(job: Job, name: str, per_axis: tuple[int, ...]) -> tuple[int, ...]:
-    variable = job.variables[name]
-    return (*(per_axis[i] for i in job.axes_of(variable)), *variable.dimensions.values())
-
-
 def region(job: Job, name: str, number: int) -> tuple[slice, ...]:
     """The part of a variable that a block covers."""
     block = job.blocks[number]
@@ -75,8 +87,8 @@ def create_arrays(job: Job, group: zarr.Group) -> None:
     for name, variable in job.variables.items():
         group.create_array(
             name,
-            shape=_shape(job, name, job.blocks.shape),
-            chunks=_shape(job, name, job.blocks.chunks),
+            shape=job.shape_over(name, job.blocks.shape),
+            chunks=job.shape_over(name, job.blocks.chunks),
             dtype=variable.dtype,
             fill_value=variable.fill,
             dimension_names=dimensions(job, name),
@@ -99,7 +111,7 @@ def empty_dataset(job: Job) -> xr.Dataset:
     variables = {
         name: (
             dimensions(job, name),
-            np.full(_shape(job, name, job.blocks.shape), variable.fill, variable.dtype),
+            np.full(job.shape_over(name, job.blocks.shape), variable.fill, variable.dtype),
             variable.attributes,
         )
         for name, variable in job.variables.items()

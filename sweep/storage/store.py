@@ -1,7 +1,7 @@
 """The life of a store: creating it, refusing another run's, and finding what is left to do."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,13 +10,13 @@ import numpy as np
 import zarr
 
 from ddesweep.analysis.opening import locate, read_attributes, zarr_location
-from ddesweep.arrays import create_arrays, root_attributes, write_block
 from ddesweep.blocks import Blocks
-from ddesweep.chunks import damaged_blocks, finished_blocks, forget_block
 from ddesweep.job import Job
 from ddesweep.kernels.errors import IncompleteRunError, StoreError
 from ddesweep.kernels.model.syntax import is_name
-from ddesweep.locks import FolderLock
+from ddesweep.storage.arrays import create_arrays, root_attributes, write_block
+from ddesweep.storage.chunks import damaged_blocks, finished_blocks, forget_block
+from ddesweep.storage.locks import FolderLock
 
 _UNFINISHED_WRITE = ".partial"  # Zarr writes to such a file, and then renames it
 
@@ -50,8 +50,9 @@ def check_destination(job: Job, out: str) -> dict[str, Any] | None:
 
 
 @contextmanager
-def claimed(job: Job, out: str) -> Iterator[np.ndarray]:
-    """Creates or reopens the store and holds it. Yields whether each block is finished."""
+def claimed(job: Job, out: str, only: Sequence[int] | None = None) -> Iterator[np.ndarray]:
+    """Creates or reopens the store and holds it. Yields the blocks to do: of all, or of `only`."""
+    check_destination(job, out)
     filesystem, root = locate(out)
     folder = _folder(out)
     try:
@@ -74,8 +75,6 @@ def claimed(job: Job, out: str) -> Iterator[np.ndarray]:
                     f"out: another run is writing {out}. Wait for it, or choose another path."
                 )
             _create(job, out, existing)
-        elif existing is not None:
-            job.blocks = Blocks(job.blocks.shape, tuple(existing["ddesweep"]["chunks"]))
         if alone and folder:
             for leftover in [
                 *folder.glob(f"zarr.*{_UNFINISHED_WRITE}"),
@@ -84,11 +83,36 @@ def claimed(job: Job, out: str) -> Iterator[np.ndarray]:
                 leftover.unlink()
         lock.share()
 
-        finished = finished_blocks(out, job.blocks)
-        for number in damaged_blocks(out, job.blocks, np.flatnonzero(finished)):
+        missing = _missing(job, out, only)
+        for number in missing[finished_blocks(out, job.blocks)[missing]].tolist():
             forget_block(out, job.blocks, number)
-            finished[number] = False
-        yield finished
+        yield missing
+
+
+def missing_blocks(job: Job, out: str) -> np.ndarray:
+    """The blocks that a run would compute. It changes nothing."""
+    filesystem, root = locate(out)
+    resumed = check_destination(job, out) is not None and not job.settings.overwrite
+    return (
+        _missing(job, out, None)
+        if resumed and filesystem.exists(f"{root}/status/zarr.json")
+        else np.arange(len(job.blocks))
+    )
+
+
+def _missing(job: Job, out: str, only: Sequence[int] | None) -> np.ndarray:
+    """The store's own blocks replace the job's, since `block_size` is no part of what a run is."""
+    attributes: Any = read_attributes(out)
+    job.blocks = Blocks(job.blocks.shape, tuple(attributes["ddesweep"]["chunks"]))
+    numbers = (
+        np.arange(len(job.blocks))
+        if only is None
+        else np.intersect1d(np.arange(len(job.blocks)), only).astype(int)
+    )
+    finished = finished_blocks(out, job.blocks)[numbers]
+    return np.union1d(
+        numbers[~finished], np.array(damaged_blocks(out, job.blocks, numbers[finished]), int)
+    )
 
 
 def save_block(job: Job, out: str, number: int, chunks: dict[str, np.ndarray]) -> None:

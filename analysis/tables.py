@@ -1,0 +1,72 @@
+"""Crossings, curves and special points as tables."""
+
+import itertools
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ddesweep.analysis.intervals import require_task
+from ddesweep.analysis.summary import axes_of
+from ddesweep.kernels.errors import InputError
+
+_MARKS = {
+    "crossing": "n_unstable_after",
+    "point": "curve",
+    "special": "special_kind",
+}  # -1 in padding
+_CELLS_AT_A_TIME = 2**20
+
+
+def table(dataset: xr.Dataset, special: bool = False) -> pd.DataFrame:
+    """A row for each crossing, each point of a curve, or each `special` point.
+
+    A complex value takes two columns, and a code is given by its name.
+    """
+    return pd.concat(_parts(dataset, special), ignore_index=True)
+
+
+def to_csv(dataset: xr.Dataset, path: str | os.PathLike[str], special: bool = False) -> None:
+    """Writes `table` a part at a time."""
+    parts = _parts(dataset, special)
+    first = next(parts)
+    try:
+        with Path(path).expanduser().open("w", encoding="utf-8", newline="") as file:
+            for part in itertools.chain([first], parts):
+                part.to_csv(file, index=False, header=part is first)
+    except OSError as error:
+        raise InputError(f"cannot write {path} ({error.strerror}). Choose another path.") from None
+
+
+def _parts(dataset: xr.Dataset, special: bool) -> Iterator[pd.DataFrame]:
+    require_task(dataset, *(["curves"] if special else ["crossings", "curves"]))
+    row = "special" if special else "crossing" if "crossing" in dataset.dims else "point"
+    axes = axes_of(dataset)
+    config = dataset.attrs["config"]
+    leading = ["value", "curve", *config.get("curves", {}).get("plane", ()), "omega"]
+    names = sorted(
+        (str(name) for name in dataset.data_vars if row in dataset[name].dims),
+        key=lambda name: ([*leading, name].index(name), name),
+    )
+    length = dataset.sizes[axes[0]] if axes else 1
+    step = max(1, _CELLS_AT_A_TIME * length // dataset[_MARKS[row]].size)
+    for start in range(0, length, step):
+        part = (
+            dataset[[*names, "status"]]
+            .isel({axis: slice(start, start + step) for axis in axes[:1]})
+            .compute()
+        )
+        cells = np.nonzero(part[_MARKS[row]].values >= 0)
+        columns = {axis: part[axis].values[index] for axis, index in zip(axes, cells, strict=False)}
+        for name in (*names, "status"):
+            values = part[name].broadcast_like(part[_MARKS[row]]).values[cells]
+            if np.iscomplexobj(values):
+                columns |= {f"{name}_real": values.real, f"{name}_imag": values.imag}
+            elif "flag_meanings" in part[name].attrs:
+                columns[name] = np.array(part[name].attrs["flag_meanings"].split())[values]
+            else:
+                columns[name] = values
+        yield pd.DataFrame(columns)

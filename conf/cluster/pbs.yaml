@@ -1,0 +1,5 @@
+kind: pbs
+workers: 16
+cores: 1
+memory: 2GB
+walltime: "01:00:00"

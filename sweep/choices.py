@@ -1,0 +1,81 @@
+"""The equilibria that a run can follow, and the choice between them."""
+
+import logging
+
+import numpy as np
+
+from ddesweep.kernels.equilibria.newton import local
+from ddesweep.kernels.equilibria.search import all_equilibria, conservation_law
+from ddesweep.kernels.errors import ModelError
+from ddesweep.kernels.model.description import Model
+from ddesweep.kernels.model.expression import Node, number
+
+_MOST_LISTED = 12
+
+
+def equilibria_of(model: Model, parameters: np.ndarray) -> np.ndarray:
+    """[n, equilibria] at `parameters` [p, 1], in the order in which they are numbered from 0."""
+    hints = [
+        model.system.values(np, nodes, parameters)
+        for nodes in (model.guess, model.history)
+        if nodes
+    ]
+    known = np.hstack([np.zeros((len(model.system.states), 0)), *hints])
+    return all_equilibria(
+        model.system, parameters, model.positive, known[:, np.isfinite(known).all(axis=0)]
+    )
+
+
+def chosen_guess(model: Model, parameters: np.ndarray, choice: int | None) -> tuple[Node, ...]:
+    """The equilibrium with that number or, with none given, the only one or the only positive one."""
+    found = equilibria_of(model, parameters)
+    count = found.shape[1]
+    if not count:
+        raise ModelError(
+            f"no equilibrium of '{model.name}' was found. Give a guess for each state under 'equilibrium'."
+        )
+    inside = np.flatnonzero(np.all(found[: model.system.own_states] > 0, axis=0))
+    if choice is None and (count == 1 or len(inside) == 1):
+        choice = int(inside[0]) if len(inside) else 0
+    if choice is None or not 0 <= choice < count:
+        problem = (
+            f"has {len(inside) or 'no'} positive equilibria and no guess"
+            if choice is None
+            else f"has no equilibrium {choice}"
+        )
+        listing = "".join(
+            f"\n  equilibrium={i}  {state_text(model, found[:, i])}"
+            for i in range(min(count, _MOST_LISTED))
+        )
+        raise ModelError(
+            f"the model '{model.name}' {problem}. Add one of these to the run:{listing}"
+        )
+    return tuple(map(number, found[:, choice]))
+
+
+def state_text(model: Model, state: np.ndarray) -> str:
+    """A state with its names."""
+    return ", ".join(
+        f"{name}={value:.6g}"
+        for name, value in zip(model.system.states[: model.system.own_states], state, strict=False)
+    )
+
+
+def require_isolated(model: Model, parameters: np.ndarray, *, exact_guess_will_do: bool) -> None:
+    """Refuses a model with a conservation law at all of `parameters` [p, k]. An exact guess gets a warning."""
+    law = conservation_law(model.system, parameters)
+    if law is None:
+        return
+    message = (
+        f"the model '{model.name}' has a conservation law: {law} is constant, so its equilibria are not isolated "
+        "and 0 is always a root. Drop one of those equations, and define that state from the total."
+    )
+    exact = (
+        model.guess
+        and local(
+            model.system, model.system.values(np, model.guess, parameters), parameters
+        ).solved.all()
+    )
+    if not (exact and exact_guess_will_do):
+        raise ModelError(message)
+    logging.getLogger("ddesweep").warning("ddesweep: %s", message)

@@ -1,0 +1,103 @@
+"""A Dask client for whichever cluster a run asks for."""
+
+import json
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import dask
+
+from ddesweep.clusters.local import local_cluster, local_workers
+from ddesweep.clusters.settings import ClusterSettings
+from ddesweep.interrupts import on_interrupt
+from ddesweep.job import Job
+from ddesweep.kernels.errors import IncompleteRunError, InputError
+
+_PATIENCE = {"local": 30.0, "external": 300.0}  # seconds without any worker
+_PATIENCE_WITH_A_QUEUE = 6 * 3600.0
+
+
+def worker_count(job: Job, blocks: int) -> int:
+    """How many workers `blocks` blocks get."""
+    return min(
+        local_workers(job) if job.cluster.kind == "local" else job.cluster.workers or 1, blocks
+    )
+
+
+def patience(cluster: ClusterSettings) -> float:
+    """How long a run waits with no worker before it stops."""
+    return cluster.patience or _PATIENCE.get(cluster.kind, _PATIENCE_WITH_A_QUEUE)
+
+
+@contextmanager
+def client_for(job: Job, blocks: int) -> Iterator[Any]:
+    """A client. A cluster that was started for it is closed on the way out."""
+    from distributed import Client
+
+    with ExitStack() as stack:
+        stack.enter_context(_quiet())
+        stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
+        if job.cluster.kind == "external":
+            yield stack.enter_context(_external(job.cluster))
+            return
+        if job.cluster.kind == "local":
+            cluster = stack.enter_context(local_cluster(job, blocks))
+        else:
+            from ddesweep.clusters.jobqueue import batch_cluster
+
+            cluster = stack.enter_context(batch_cluster(job, worker_count(job, blocks)))
+            stack.enter_context(on_interrupt(stack.close))  # or the jobs would stay in the queue
+        yield stack.enter_context(Client(cluster, set_as_default=False))
+
+
+def external_address(cluster: ClusterSettings) -> str:
+    """The running scheduler's address, once it is known to be safe to use."""
+    address = cluster.address
+    if not address:
+        try:
+            address = str(
+                json.loads(Path(cluster.scheduler_file or "").expanduser().read_text())["address"]
+            )
+        except (OSError, ValueError, KeyError, TypeError):
+            raise InputError(
+                f"cluster.scheduler_file: {cluster.scheduler_file} holds no scheduler's address. Check the path."
+            ) from None
+    cluster.require_safe(address)
+    return address
+
+
+def _external(cluster: ClusterSettings) -> Any:
+    from distributed import Client, Security
+
+    address = external_address(cluster)
+    files = {
+        "tls_ca_file": cluster.tls_ca,
+        "tls_client_cert": cluster.tls_cert,
+        "tls_client_key": cluster.tls_key,
+    }
+    try:
+        security = Security(
+            require_encryption=address.startswith("tls://"),
+            **{key: path for key, path in files.items() if path},
+        )
+        return Client(
+            address, security=security, timeout=min(patience(cluster), 15), set_as_default=False
+        )
+    except (OSError, TypeError, ValueError, RuntimeError) as error:
+        raise IncompleteRunError(
+            f"cannot reach the scheduler at {address} ({error}). Check it and the tls_ keys."
+        ) from None
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """The runner reports what matters; Dask's own log would bury it."""
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

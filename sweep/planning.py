@@ -1,0 +1,79 @@
+"""Predicts a run's cost by computing a small sample of it."""
+
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+
+from ddesweep.blocks import Block, Blocks, shape_of
+from ddesweep.job import Job
+from ddesweep.storage.arrays import compressed_size
+from ddesweep.worker import one_blas_thread
+
+_PLACES = 5
+_SECONDS_A_PLACE = 0.6
+
+
+class Plan(NamedTuple):
+    """The prediction."""
+
+    start_up: float  # seconds, compilation included
+    work: float  # seconds on one worker
+    store_bytes: float
+    worker_bytes: int
+
+
+def plan(job: Job) -> Plan:
+    """Times patches of the grid that are large enough to be worked as a real block is."""
+    process, problem = psutil.Process(), job.task.problem
+    limit = min(job.blocks.points(0), job.task.block_points()[1])
+    with one_blas_thread():
+        job.prepare()
+        points = max(1, limit // 256)
+        _timed(job, _patch(job, points, 0))
+        start_up = time.time() - process.create_time()
+        while points < limit and _timed(job, _patch(job, points, 0))[0] < _SECONDS_A_PLACE / 2:
+            points = min(4 * points, limit)
+        patches = [
+            _patch(job, points, place) for place in range(1 if points >= problem.size else _PLACES)
+        ]
+        seconds, results = zip(*(_timed(job, patch) for patch in patches), strict=True)
+    sampled = sum(math.prod(shape_of(patch)) for patch in patches)
+    stored = sum(
+        job.bytes_of(name)
+        * sum(compressed_size(result[name]) for result in results)
+        / sum(result[name].nbytes for result in results)
+        for name in job.variables
+    )
+    block_bytes = sum(map(job.bytes_of, job.variables)) // len(job.blocks)
+    return Plan(
+        start_up,
+        sum(seconds) / sampled * problem.size,
+        stored,
+        process.memory_info().rss + 8 * block_bytes,
+    )
+
+
+def _patch(job: Job, points: int, place: int) -> Block:
+    """One of `_PLACES` patches that lie at different heights along every axis; the first is central."""
+    shape = job.blocks.shape
+    lengths = Blocks.covering(job.blocks.chunks, points).chunks
+    heights = [
+        ((place * (1 + axis % (_PLACES - 1)) + _PLACES // 2) % _PLACES + 0.5) / _PLACES
+        for axis in range(len(shape))
+    ]
+    starts = [
+        int(np.clip(height * n - length / 2, 0, n - length))
+        for height, n, length in zip(heights, shape, lengths, strict=True)
+    ]
+    return tuple(
+        slice(start, start + length) for start, length in zip(starts, lengths, strict=True)
+    )
+
+
+def _timed(job: Job, patch: Block) -> tuple[float, dict[str, np.ndarray]]:
+    began = time.perf_counter()
+    results = job.results(patch)
+    return time.perf_counter() - began, results

@@ -1,0 +1,71 @@
+"""Refuses, before anything is written, a run that this machine cannot carry out."""
+
+import math
+import shutil
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from ddesweep.analysis.opening import locate
+from ddesweep.clusters.connection import external_address
+from ddesweep.clusters.job_array import require_command
+from ddesweep.clusters.settings import BATCH_SYSTEMS
+from ddesweep.job import Job
+from ddesweep.kernels.errors import InputError
+from ddesweep.storage.store import check_destination
+
+# Floats that differ from point to point shrink to no less than about this.
+_BEST_COMPRESSION = 0.7
+
+
+def preflight(job: Job) -> None:
+    """Checks the destination, the room and the cluster."""
+    check_room(job)
+    if job.cluster.kind in BATCH_SYSTEMS:
+        require_command(job)
+    elif job.cluster.kind == "external":
+        external_address(job.cluster)
+    elif job.settings.device == "gpu":
+        from ddesweep.kernels.devices import gpus
+
+        gpus("gpu")
+
+
+def check_room(job: Job) -> None:
+    """Refuses another run's store, and a new result that cannot fit on its disk or in memory."""
+    out = job.settings.out
+    if out is None:
+        needed, free = sum(map(job.bytes_of, job.variables)), psutil.virtual_memory().available
+        if needed > 0.8 * free:
+            raise InputError(
+                f"the results need {size_text(needed)} of memory, and {size_text(free)} is free. Add out=PATH.zarr."
+            )
+        return
+    if check_destination(job, out) is not None and not job.settings.overwrite:
+        return
+    filesystem, root = locate(out)
+    if "file" not in filesystem.protocol:
+        return
+    dense = [
+        name
+        for name, variable in job.variables.items()
+        if np.dtype(variable.dtype).kind in "fc" and not variable.padded
+    ]
+    needed = int(_BEST_COMPRESSION * sum(map(job.bytes_of, dense))) + 4096 * len(job.blocks) * (
+        len(job.variables) - 1
+    )
+    free = shutil.disk_usage(
+        next(folder for folder in (Path(root), *Path(root).parents) if folder.exists())
+    ).free
+    free += filesystem.du(root) if Path(root).is_dir() else 0
+    if needed > free:
+        raise InputError(
+            f"out: the store needs at least {size_text(needed)}, and its disk has {size_text(free)} free. Use fewer points."
+        )
+
+
+def size_text(count: float) -> str:
+    """Bytes, for reading."""
+    power = min(int(math.log10(max(count, 1))) // 3, 5)
+    return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"

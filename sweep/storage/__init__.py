@@ -1,0 +1,1 @@
+"""The Zarr store: its arrays, its chunks, its lock and its life."""
