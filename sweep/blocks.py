@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 Block = tuple[slice, ...]
 
+_LONG_AXIS_RATIO = 256
+
 
 def shape_of(block: Block) -> tuple[int, ...]:
     """The block's length along each axis."""
@@ -20,11 +22,20 @@ class Blocks:
     chunks: tuple[int, ...]
 
     @classmethod
-    def covering(cls, shape: tuple[int, ...], points: int) -> "Blocks":
-        """Blocks of at most `points` points, as even and as near to cubes as the grid allows."""
+    def covering(
+        cls, shape: tuple[int, ...], points: int, long_axis: int | None = None
+    ) -> "Blocks":
+        """Blocks of at most `points` points, as even and as near to cubes as the grid allows.
+
+        A `long_axis` is cut as if it were much shorter.
+        """
         parts, chunks = [1] * len(shape), list(shape)
         while math.prod(chunks) > points:
-            axis = chunks.index(max(chunks))
+            sizes = [
+                chunk / _LONG_AXIS_RATIO if i == long_axis else chunk
+                for i, chunk in enumerate(chunks)
+            ]
+            axis = max(range(len(shape)), key=lambda i: (chunks[i] > 1, sizes[i]))
             parts[axis] += 1 + parts[axis] // 16
             chunks[axis] = -(-shape[axis] // parts[axis])
         return cls(shape, tuple(chunks))

@@ -134,7 +134,9 @@ class Job:
             name: np.empty(self.shape_over(name, shape_of(block)), self.variables[name].dtype)
             for name in self.owned(number)
         }
-        for part in Blocks.covering(shape_of(block), self.task.block_points()[1]):
+        for part in Blocks.covering(
+            shape_of(block), self.task.block_points()[1], self.task.long_axis
+        ):
             results = self.results(
                 tuple(
                     slice(whole.start + cut.start, whole.start + cut.stop)
@@ -249,7 +251,7 @@ def _blocks(task: Task, block_size: int | None) -> Blocks:
         raise InputError(
             f"axes: {size:.3g} points make more blocks than the limit of {MAX_BLOCKS:.0e}. Use fewer, or raise block_size."
         )
-    return Blocks.covering(task.problem.shape, points)
+    return Blocks.covering(task.problem.shape, points, task.long_axis)
 
 
 def _check_paths(settings: RunSettings) -> None:

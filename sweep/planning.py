@@ -59,7 +59,7 @@ def plan(job: Job) -> Plan:
 def _patch(job: Job, points: int, place: int) -> Block:
     """One of `_PLACES` patches that lie at different heights along every axis; the first is central."""
     shape = job.blocks.shape
-    lengths = Blocks.covering(job.blocks.chunks, points).chunks
+    lengths = Blocks.covering(job.blocks.chunks, points, job.task.long_axis).chunks
     heights = [
         ((place * (1 + axis % (_PLACES - 1)) + _PLACES // 2) % _PLACES + 0.5) / _PLACES
         for axis in range(len(shape))

@@ -54,6 +54,15 @@ class Problem:
                 used |= self.expressions[name].names()
         return used
 
+    def followers(self, names: Iterable[str]) -> tuple[tuple[str, Node], ...]:
+        """The parameters whose expressions use any of `names`, in order."""
+        leaders = set(names)
+        return tuple(
+            (name, node)
+            for name, node in self.expressions.items()
+            if self.sources([name]) & leaders
+        )
+
     def axes_behind(self, names: Iterable[str]) -> tuple[str, ...]:
         """The axes along which any of the parameters `names` can change."""
         used = self.sources(names)

@@ -77,7 +77,7 @@ def test_a_boundary_equilibrium_can_be_followed():
 def test_a_plane_of_parameters_matches_the_closed_form():
     result = run(
         "stage_structured",
-        axes={"f": span(0.05, 4, 23), "E": span(0.005, 2, 21)},
+        axes={"f": span(0.05, 4, 5), "E": span(0.005, 2, 900)},
         stability={"count_only": True},
     )
     f, e = np.meshgrid(result.f, result.E, indexing="ij")

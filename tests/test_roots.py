@@ -282,3 +282,27 @@ def test_a_lopsided_chain_has_the_roots_of_its_symmetric_twin():
     lopsided = 2 * np.eye(12, k=-1) + 0.01 * np.eye(12, k=1)
     result = run(linear_model([-np.eye(12), lopsided]))
     assert_spectrum(result, network_roots(-1, np.sqrt(lopsided * lopsided.T), 1))
+
+
+@pytest.mark.parametrize(
+    ("model", "config"),
+    [
+        ("stage_structured", {"axes": {"tau1": span(0, 30, 400), "tau2": span(0, 1.4, 9)}}),
+        (
+            "stage_structured",
+            {
+                "axes": {"E": [0.001, 1, 1.4], "tau2": span(3, 0, 300)},
+                "parameters": {"tau1": "2*tau2"},
+            },
+        ),
+        ("beddington_deangelis", {"axes": {"tau2": [0, 7], "tau1": span(0, 60, 300)}}),
+        (SCALAR, {"axes": {"a": [-2, 0, 1], "tau": span(0, 8 * np.pi, 257)}}),
+        (linear_model([-np.eye(4), 1.3 * ring(4)]), {"axes": {"tau1": span(0, 9, 256)}}),
+    ],
+    ids=["li", "tied", "product term", "crossings on the grid", "double roots"],
+)
+def test_counts_by_rows_are_the_full_methods(model, config):
+    counted, full = run(model, stability={"count_only": True}, **config), run(model, **config)
+    assert "abscissa" not in counted
+    np.testing.assert_array_equal(counted.n_unstable, full.n_unstable)
+    np.testing.assert_array_equal(counted.status, full.status)

@@ -14,6 +14,8 @@ _CORRECTIONS = 7
 _SHORTEST_STEP = 1e-10
 _NUDGE = 1e-7
 _LANES = 8192
+_WORTH_INTERPOLATING = 1024
+_POST_SPACING = 24
 
 
 class Equilibria(NamedTuple):
@@ -26,9 +28,14 @@ class Equilibria(NamedTuple):
 def follow(branch: Branch, parameters: np.ndarray) -> Equilibria:
     """The branch at `parameters` [p, lanes]."""
     lanes = parameters.shape[1]
-    result = Equilibria(np.full((len(branch.state), lanes), np.nan), np.empty(lanes, np.int8))
-    for start in range(0, lanes, _LANES):
-        part = np.arange(start, min(start + _LANES, lanes))
+    result = Equilibria(
+        np.full((len(branch.state), lanes), np.nan), np.full(lanes, Status.PENDING, np.int8)
+    )
+    if lanes > _WORTH_INTERPOLATING:
+        _fill_from_neighbours(branch, parameters, result)
+    pending = np.flatnonzero(result.status == Status.PENDING)
+    for start in range(0, len(pending), _LANES):
+        part = pending[start : start + _LANES]
         put(result, part, _Path(branch, parameters[:, part], geometric=True).follow())
         # One route can leave the region where the branch exists while another stays inside.
         again = part[result.status[part] != Status.OK]
@@ -46,6 +53,51 @@ def follow(branch: Branch, parameters: np.ndarray) -> Equilibria:
         result.status[negative[truly]] = Status.NO_EQUILIBRIUM
         result.state[:, negative] = np.where(truly, np.nan, np.maximum(state, 0.0))
     return result
+
+
+def _fill_from_neighbours(branch: Branch, parameters: np.ndarray, result: Equilibria) -> None:
+    """Follows a few lanes. One that lies on a short, nearly straight stretch of the branch between two
+    of those needs only Newton's method, and gets the state that its own path would have."""
+    count = parameters.shape[1]
+    moving = np.flatnonzero(np.ptp(parameters, axis=1) > 0)
+    steps = np.diff(parameters[moving], axis=1) != 0
+    turns = (
+        np.flatnonzero(np.any(steps[:, 1:] != steps[:, :-1], axis=0)) + 1
+    )  # the ends of the grid's rows
+    posts = np.unique(np.concatenate([np.arange(0, count, _POST_SPACING), turns, [count - 1]]))
+    if not len(moving) or len(posts) > count // 2:
+        return
+    put(result, posts, follow(branch, take(parameters, posts)))
+    between = np.flatnonzero(result.status == Status.PENDING)
+    for lanes in np.array_split(between, 1 + len(between) // _LANES):
+        right = np.searchsorted(posts, lanes)
+        (low, first), (high, last) = (
+            take((parameters, result.state), ends) for ends in (posts[right - 1], posts[right])
+        )
+        here = take(parameters, lanes)
+        span = high[moving] - low[moving]
+        share = ((here[moving] - low[moving]) * span).sum(axis=0) / (span**2).sum(axis=0)
+        chord = last - first
+        state = guess = first + share * chord
+        for _ in range(5):
+            near = local(branch.system, state, here)
+            if np.all(near.solved | np.isnan(state[0])):
+                break
+            state = np.where(near.solved, state, moved(state, near.step(near.residual, state)))
+        size = np.abs(state)
+        straight = np.all(
+            (np.abs(chord) <= 0.05 * size)
+            & (np.abs(state - guess) <= 0.03 * np.abs(chord) + 1e-6 * size),
+            axis=0,
+        )
+        good = np.flatnonzero(
+            near.solved
+            & straight
+            & (share > 0)
+            & (share < 1)
+            & is_determined(branch.system, state, here, near)
+        )
+        put(result, lanes[good], Equilibria(take(state, good), np.zeros(len(good), np.int8)))
 
 
 class _Position(NamedTuple):

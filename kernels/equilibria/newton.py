@@ -128,6 +128,9 @@ def newton(
                 (np.abs(after) < 1e-13 * np.abs(start[:, lanes]))
                 & (np.abs(state) >= 1e-13 * np.abs(start[:, lanes]))
             ] = 0.0
+        after[np.abs(after) < 1e-150] = (
+            0.0  # products of such states underflow, and would pass as solved
+        )
         going = np.flatnonzero(~here.solved & np.isfinite(after).all(axis=0))
         if not len(going):
             break

@@ -137,6 +137,13 @@ def as_text(node: Node) -> str:
         return str(node.label)
     gap = " " if node.kind == "sum" else ""
     texts = [bracketed(part, ("sum", node.kind)) for part in node.operands]
+    first = node.operands[0]
+    if (
+        node.label[0] != "-"
+        and first.kind != node.kind
+        and (first.kind != "sum" or first.label == "-")
+    ):
+        texts[0] = as_text(first)  # a leading minus needs no brackets
     rest = (
         f"{gap}{symbol}{gap}{text}" for symbol, text in zip(node.label[1:], texts[1:], strict=True)
     )

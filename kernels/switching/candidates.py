@@ -9,14 +9,13 @@ from ddesweep.kernels.roots.grid import grid_spectrum, plain_spectrum
 from ddesweep.kernels.roots.types import AXIS_BAND
 from ddesweep.kernels.status import Status
 from ddesweep.kernels.switching.family import Family
-from ddesweep.kernels.switching.frequencies import crossing_frequencies
+from ddesweep.kernels.switching.frequencies import crossing_frequencies, crossing_values
 from ddesweep.kernels.switching.modes import mode_near
 from ddesweep.kernels.switching.zeros import find_zeros
 
 _SAMPLES = 48
 _SPARE_ROOTS = 4  # stable ones that are watched, conjugates included
 _WORTH_TRACKING = 200
-_AT_THE_END = 1e-12
 
 
 class Candidates(NamedTuple):
@@ -33,15 +32,7 @@ def from_frequencies(family: Family, lanes: np.ndarray, most: int) -> tuple[Cand
     assert family.multiples is not None
     multiples, (unit,) = family.multiples
     found, failed = crossing_frequencies(family.corner_points, multiples[:, 0], lanes)
-    start, stop = family.ranges[0]
-    spacing = 2 * np.pi / (found.omega * unit)
-    first = (found.phase / (2 * np.pi) + _AT_THE_END) % 1 - _AT_THE_END
-    counts = np.clip(np.floor((stop - start) / spacing - first + _AT_THE_END) + 1, 0, most).astype(
-        int
-    )
-    which = np.repeat(np.arange(len(counts)), counts)
-    turn = np.arange(len(which)) - np.repeat(np.cumsum(counts) - counts, counts)
-    values = np.clip(start + (first[which] + turn) * spacing[which], start, stop)
+    which, values, _ = crossing_values(found, unit, tuple(family.ranges[0]), most)
     return Candidates(found.lane[which], values, found.omega[which]), np.setdiff1d(
         lanes, np.union1d(found.lane, failed)
     )

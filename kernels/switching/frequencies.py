@@ -15,6 +15,7 @@ from ddesweep.kernels.switching.zeros import find_zeros
 _SAMPLES = 32
 _SAMPLES_PER_TURN = 6  # of a fixed delay's term; the search adds midpoints
 _DECADES = 7
+_AT_THE_END = 1e-12
 _ON_CIRCLE = 1e-7
 
 
@@ -24,6 +25,7 @@ class Frequencies(NamedTuple):
     lane: np.ndarray
     omega: np.ndarray
     phase: np.ndarray
+    jump: np.ndarray  # in the count, as s grows through such a value: ±2 for each root
 
 
 def frequency_grid(points: Points, lanes: np.ndarray) -> np.ndarray:
@@ -73,11 +75,39 @@ def crossing_frequencies(
 
     zeros, failed = find_zeros(distance, lanes, frequency_grid(points, lanes))
     if not len(zeros.x):
-        return Frequencies(zeros.lane, zeros.x, zeros.x), failed
+        return Frequencies(zeros.lane, zeros.x, zeros.x, zeros.lane), failed
     multipliers, _ = _multipliers(points, multiples, zeros.lane, zeros.x)
     away = np.abs(np.abs(multipliers) - 1)
     row, which = np.nonzero((away < _ON_CIRCLE) | (away == away.min(axis=0)))
-    return Frequencies(zeros.lane[which], zeros.x[which], np.angle(multipliers[row, which])), failed
+    # Equal moduli are zeros of several rows at once, and each of those rows finds them all.
+    order = np.lexsort((np.angle(multipliers[row, which]), which))
+    row, which = row[order], which[order]
+    rank = np.arange(len(which)) - np.searchsorted(which, which)
+    inside = (np.abs(multipliers) <= 1 - _ON_CIRCLE).sum(axis=0)
+    own = (np.bincount(which)[which] == 1) | (rank == (zeros.row - inside)[which])
+    row, which = row[own], which[own]
+    # The root moves right where its multiplier shrinks with ω.
+    jump = np.where(zeros.rising[which], -2, 2)
+    return Frequencies(
+        zeros.lane[which], zeros.x[which], np.angle(multipliers[row, which]), jump
+    ), failed
+
+
+def crossing_values(
+    found: Frequencies, unit: float, ends: tuple[float, float], most: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Up to `most` crossings of each frequency between `ends`, where s = unit·(value − ends[0]).
+
+    Returns each one's place in `found`, its value, and the spacing of its like.
+    """
+    spacing = 2 * np.pi / (found.omega * unit)
+    first = (found.phase / (2 * np.pi) + _AT_THE_END) % 1 - _AT_THE_END
+    counts = np.clip(
+        np.floor((ends[1] - ends[0]) / spacing - first + _AT_THE_END) + 1, 0, most
+    ).astype(int)
+    which = np.repeat(np.arange(len(counts)), counts)
+    turn = np.arange(len(which)) - np.repeat(np.cumsum(counts) - counts, counts)
+    return which, np.clip(ends[0] + (first[which] + turn) * spacing[which], *ends), spacing[which]
 
 
 def _multipliers(

@@ -7,6 +7,11 @@ from benchmarks.measuring import describe_machine, keep_to_one_core
 
 BENCHMARKS = {
     "chart": "charts.main_job",
+    "large": "charts.large",
+    "models": "charts.other_models",
+    "ring": "charts.ring",
+    "growth": "charts.growth",
+    "small": "charts.small",
     "simulation": "simulation.grid",
     "scale": "scale.growth",
     "switching": "switching.curves_and_crossings",

@@ -6,8 +6,9 @@ from tempfile import TemporaryDirectory
 import xarray as xr
 
 import ddesweep
-from benchmarks.measuring import report, whole_process
+from benchmarks.measuring import report, timed, whole_process
 from benchmarks.root_peers import Sample, eigvals_seconds, sample, tdscontrol_seconds
+from ddesweep.config.catalogue import entries
 
 
 def beside_tdscontrol(
@@ -45,3 +46,105 @@ def main_job() -> None:
         f"vmap(eigvals) to 1e-9: degree {degree}",
         f"{theirs * 1e6:.0f} µs a point: {theirs / ours:,.0f}×",
     )
+
+
+def _grid(**axes: tuple[float, float, int]) -> list[str]:
+    return [
+        f"axes.{name}={{start:{start},stop:{stop},num:{num}}}"
+        for name, (start, stop, num) in axes.items()
+    ]
+
+
+def large() -> None:
+    """The whole processes that show the kernels' speed, and not the start-up's."""
+    li = ["model=stage_structured"]
+    cold("2048×2048 in the delays", [*li, *_grid(tau1=(0, 10, 2048), tau2=(0, 1.4, 2048))])
+    cold(
+        "2048×1024 in f and E",
+        [*li, *_grid(f=(1, 3, 2048), E=(1, 1.5, 1024)), "parameters={tau1:5,tau2:0.7}"],
+    )
+    cold(
+        "count_only, 16384×16384",
+        [*li, *_grid(tau1=(0, 10, 16384), tau2=(0, 1.4, 16384)), "stability.count_only=true"],
+    )
+
+
+def _compiled(model: object, axes: list[str], warm_up: list[str]) -> tuple[float, xr.Dataset]:
+    config = {"model": model, "progress": False, "cluster": {"workers": 1}}
+    ddesweep.run(config, warm_up)
+    return timed(lambda: ddesweep.run(config, axes))
+
+
+def other_models() -> None:
+    """512×512 charts out to delays of 20, and Li's out to 80, once compiled."""
+    for model in entries("model"):
+        stop = 80 if model == "stage_structured" else 20
+        seconds, result = _compiled(
+            model, *(_grid(tau1=(0, stop, num), tau2=(0, stop, num)) for num in (512, 128))
+        )
+        beside_tdscontrol(f"{model} to {stop}", result, seconds, count=60)
+
+
+def _ring(size: int, delays: int = 2) -> dict[str, object]:
+    """Neurons with delayed self-inhibition and unequal delayed links to both neighbours."""
+    equations = {
+        f"x{i}": f"-x{i} - 1.2*tanh(x{i}(t - tau1)) + {0.5 + 0.03 * i}*tanh(x{(i - 1) % size}(t - tau2))"
+        f" - 0.3*tanh(x{(i + 1) % size}(t - tau2{f' - {i % (delays - 1)}' if i % (delays - 1) else ''}))"
+        for i in range(size)
+    }
+    return {
+        "equations": equations,
+        "parameters": {"tau1": 1, "tau2": 1},
+        "equilibrium": dict.fromkeys(equations, 0),
+    }
+
+
+def ring() -> None:
+    """Ten neurons, beside dense collocation."""
+    axes = _grid(tau1=(0, 4, 128), tau2=(0, 4, 128))
+    seconds, result = _compiled(_ring(10), axes, _grid(tau1=(0, 0.1, 128), tau2=(0, 0.1, 128)))
+    points, ours = sample(result, 40), seconds / result.status.size
+    theirs, degree = eigvals_seconds(points)
+    report(
+        "ring of 10, 128×128",
+        f"{ours * 1e6:.0f} µs a point, degree {degree} {theirs * 1e6:.0f} µs: {theirs / ours:.0f}×",
+    )
+    report("", f"{int((result.status != 0).sum())} not ok; {points.agreement()}")
+
+
+def growth() -> None:
+    """How a ring's cost grows with its states, its delays and their length."""
+    for size, delays, stop in (
+        (2, 2, 4),
+        (3, 2, 4),
+        (4, 2, 4),
+        (3, 3, 4),
+        (3, 4, 4),
+        (3, 2, 16),
+        (3, 2, 64),
+    ):
+        axes = _grid(tau1=(0, stop, 256), tau2=(0, stop, 256))
+        seconds, result = _compiled(
+            _ring(size, delays), axes, _grid(tau1=(0, 1, 128), tau2=(0, 1, 128))
+        )
+        report(
+            f"{size} states, {delays} delays up to {stop}",
+            f"{seconds / result.status.size * 1e6:.1f} µs a point",
+        )
+
+
+def small() -> None:
+    """What a first-time user waits for."""
+    report("--help", f"{whole_process(['--help']).seconds:.2f} s")
+    report(
+        "a config error",
+        f"{whole_process(['run', 'model=stage_structured', 'parameters.ff=1'], status=2).seconds:.2f} s",
+    )
+    with TemporaryDirectory() as folder:
+        chart = [
+            "run",
+            "model=stage_structured",
+            *_grid(tau1=(0, 10, 100), tau2=(0, 1.4, 100)),
+            f"out='{folder}/a.zarr'",
+        ]
+        report("100×100 chart", f"{whole_process(chart).seconds:.2f} s")

@@ -42,7 +42,7 @@ def sample(result: xr.Dataset, count: int) -> Sample:
         axis: xr.DataArray(random.integers(result.sizes[axis], size=count))
         for axis in task.problem.axes
     }
-    found = result.isel(places).compute()
+    found = result.isel(places).compute(scheduler="synchronous")
     parameters = task.problem.vectors(
         task.problem.completed({axis: found[axis].values for axis in places})
     )

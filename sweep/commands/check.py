@@ -27,7 +27,7 @@ def main(options: Namespace) -> None:
     )
     given, where = compose(source, overrides)
     if is_run:
-        load_job(source, overrides)
+        load_job(source)
     model = build_model(given["model"], where, given.get("parameter_set"))
     problem = build_problem(model, given.get("parameters"), {})
     problem.check()

@@ -66,6 +66,7 @@ class Task(ABC):
     def __init__(self, problem: Problem, settings: Any) -> None:
         self.problem, self.settings = problem, settings
         self.system = problem.model.system
+        self.long_axis: int | None = None  # one that the task would rather have whole in a block
 
     def check(self) -> None:
         """Refuses parameter values that no task can use."""

@@ -50,11 +50,7 @@ class FreeParameterTask(EquilibriumTask):
         self.spanned.check()
         lows = {name: number(ends[0]) for name, ends in self.ranges.items()}
         super().__init__(replace(problem, expressions=lows | others), settings)
-        self.ties = tuple(
-            (name, node)
-            for name, node in others.items()
-            if self.spanned.sources([name]) & self.ranges.keys()
-        )
+        self.ties = self.spanned.followers(self.ranges)
 
     def check(self) -> None:
         """Done already, over the ranges."""

@@ -17,6 +17,7 @@ from ddesweep.tasks.base import Variable
 MAX_ROOTS = 500
 # Below this many points, NumPy has finished before XLA has compiled.
 _WORTH_COMPILING = 2**14
+_SHORTEST_ROW = 256  # that is cheaper to scan as a whole than to count point by point
 
 
 @dataclass
@@ -40,6 +41,13 @@ class Stability(EquilibriumTask):
         if settings.count_only and settings.roots:
             raise InputError("stability.roots: count_only locates no roots. Drop one of the two.")
         self.equilibrium_axes = problem.axes_behind(self.moving_names)
+        delay_axes = [
+            i
+            for i, axis in enumerate(problem.axes)
+            if axis not in self.equilibrium_axes and problem.shape[i] >= _SHORTEST_ROW
+        ]
+        if settings.count_only and settings.method == "auto" and delay_axes:
+            self.long_axis = max(delay_axes, key=lambda i: problem.shape[i])
 
     def variables(self) -> dict[str, Variable]:
         """The equilibrium, the count and, unless only that is wanted, the roots."""
@@ -65,6 +73,9 @@ class Stability(EquilibriumTask):
         size = len(self.system.states)
         if self.settings.method == "dense":
             return max(4, 2**9 // size), 2**12
+        if self.long_axis is not None:
+            rows = max(1, 2**14 // size**2)
+            return (min(rows * self.problem.shape[self.long_axis], 2**22),) * 2
         cost = max(1, size**2 // 9) * (1 + self.settings.roots // 8) * (4 if size > 6 else 1)
         return max(64, 2**16 // cost), max(64, 2**18 // cost)
 
@@ -81,31 +92,66 @@ class Stability(EquilibriumTask):
             n if axis in self.equilibrium_axes else 1
             for axis, n in zip(problem.axes, shape, strict=True)
         ]
-        which = np.broadcast_to(np.arange(len(status)).reshape(shared), shape).ravel()
-        status = status[which]
-        lanes = np.flatnonzero(status == Status.OK)
-        values = problem.values(block)
-        delays = np.empty((len(self.system.delays), *shape))
-        for row, delay in enumerate(self.system.delays):
-            delays[row] = np.maximum(evaluate(delay, values, np), 0.0)
-
-        points = Points(
-            self.system.pattern, matrices, which, delays.reshape(len(delays), len(which))
-        )
-        compiled = problem.size >= _WORTH_COMPILING
-        wanted = max(1, self.settings.roots)
-        counts = np.full(math.prod(shape), -1, np.int32)
+        which = np.broadcast_to(np.arange(len(status)).reshape(shared), shape)
+        status = np.broadcast_to(status.reshape(shared), shape).flatten()
+        counts = self._counts_by_rows(block)
         results = {"equilibrium": state, "n_unstable": counts, "status": status}
+        todo = np.flatnonzero((status == Status.OK) & (counts < 0))
+
+        def at_todo(array: np.ndarray) -> np.ndarray:
+            whole = np.broadcast_to(array, shape)
+            return whole.ravel() if len(todo) == whole.size else whole.flat[todo]
+
+        values, lanes = problem.values(block), np.arange(len(todo))
+        delays = [
+            at_todo(np.maximum(evaluate(delay, values, np), 0.0)) for delay in self.system.delays
+        ]
+        points = Points(
+            self.system.pattern,
+            matrices,
+            at_todo(which),
+            np.reshape(delays, (len(delays), len(todo))),
+        )
+        compiled, wanted = problem.size >= _WORTH_COMPILING, max(1, self.settings.roots)
         if self.settings.method == "dense":
-            found, counts[lanes] = plain_spectrum(points, lanes, wanted)
+            found, counts[todo] = plain_spectrum(points, lanes, wanted)
         elif self.settings.count_only:
-            counts[lanes] = unstable_counts(points, lanes, compiled)
+            counts[todo] = unstable_counts(points, lanes, compiled)
         else:
-            grid = np.where(status == Status.OK, np.arange(len(status)), -1).reshape(shape or (1,))
-            found, counts[lanes] = grid_spectrum(points, grid, wanted, compiled)
-        status[lanes[counts[lanes] < 0]] = Status.UNRESOLVED
+            grid = np.full(shape or (1,), -1)
+            grid.ravel()[todo] = lanes
+            found, counts[todo] = grid_spectrum(points, grid, wanted, compiled)
+        status[todo[counts[todo] < 0]] = Status.UNRESOLVED
         if self.settings.count_only:
             return results
         roots = np.full((wanted, len(counts)), complex(np.nan, np.nan))
-        roots[:, lanes] = found
+        roots[:, todo] = found
         return results | {"abscissa": roots[0].real, "frequency": roots[0].imag, "roots": roots}
+
+    def _counts_by_rows(self, block: Block) -> np.ndarray:
+        """The counts that scans along a delay axis give, and -1 at all other points."""
+        from ddesweep.kernels.switching.family import Family
+        from ddesweep.kernels.switching.rows import row_counts
+
+        problem, shape, long_axis = self.problem, shape_of(block), self.long_axis
+        if long_axis is not None and self.branch is not None:
+            name = list(problem.axes)[long_axis]
+            values, places = np.unique(problem.axes[name][block[long_axis]], return_inverse=True)
+            base = problem.vectors(
+                problem.values(block, [axis for axis in problem.axes if axis != name])
+            )
+            family = Family(
+                self.branch,
+                problem.followers([name]),
+                (name,),
+                values[None, [0, -1]],
+                base,
+                problem.size >= _WORTH_COMPILING,
+            )
+            if len(values) > 8 and family.multiples is not None:
+                rows = row_counts(family, values)
+                rows = rows if np.array_equal(places, np.arange(len(values))) else rows[:, places]
+                return np.moveaxis(
+                    rows.reshape(*shape[:long_axis], *shape[long_axis + 1 :], -1), -1, long_axis
+                ).ravel()
+        return np.full(math.prod(shape), -1, np.int32)
