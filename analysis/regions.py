@@ -62,6 +62,9 @@ def _fill_columns(
         heights = y[first[cut]] + (level - x[first[cut]]) * rise[cut] / run[cut]
         cut, heights = cut[np.argsort(heights)], np.sort(heights)
         running = np.append(0, np.cumsum(gains[cut]))
-        # Every chord knows the count on its stable side. Near a meeting of curves one may be out.
-        offset = np.median(others[cut] - np.minimum(running[:-1], running[1:]))
-        counts[column] = np.maximum(offset + running[np.searchsorted(heights, centres[1])], 0)
+        # Every chord knows the count on its stable side. Near a meeting of curves one may be out,
+        # so they vote, and the counts so far break a tie.
+        offsets, votes = np.unique(others[cut] - np.minimum(running[:-1], running[1:]), return_counts=True)
+        options = offsets[:, None] + running[np.searchsorted(heights, centres[1])]
+        best = np.argmax(votes + 0.5 * np.mean(options == counts[column], axis=1))
+        counts[column] = np.maximum(options[best], 0)

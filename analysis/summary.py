@@ -94,10 +94,15 @@ def _simulate(dataset: xr.Dataset) -> Iterator[tuple[str, str]]:
         for code, count in tally(answered).most_common()
         if code >= 0
     }
+    notes = {"undecided": " (raise simulate.t_end, or observe a state that oscillates)"}
     if dataset["status"].size > 1 or not counts:
-        yield "regimes", ", ".join(f"{name} {count:,}" for name, count in counts.items()) or "none"
+        yield (
+            "regimes",
+            ", ".join(f"{name} {count:,}" + notes.get(name, "") for name, count in counts.items())
+            or "none",
+        )
         return
-    yield "regime", next(iter(counts))
+    yield from (("regime", name + notes.get(name, "")) for name in counts)
     for label, name in (("period", "period"), ("at time", "blowup_time"), ("lyapunov", "lyapunov")):
         if name in dataset and np.isfinite(dataset[name]).any():
             yield label, ", ".join(f"{value:.6g}" for value in dataset[name].values.ravel())

@@ -62,6 +62,14 @@ class FunctionSystem(System):
         """The terms cannot be seen, but the derivatives show their sizes."""
         return list(4 * (xp.abs(matrices) * xp.abs(state)).sum(axis=(0, 2)))
 
+    def forcing(self, state: np.ndarray, parameters: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The parts cannot be seen, so these are the whole right sides at a fixed state."""
+        return np.stack(self.rates(np, [state + 0 * times] * len(self.pattern), parameters, times))
+
+    def forcing_inputs(self, state: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """The state, and the parameters that the function reads."""
+        return np.vstack([state, parameters[[name in self.used for name in self.parameters]]])
+
     def _over_lanes(self, table: Any, values: Any) -> Any:
         slots = {text: 1 + self.delays.index(node) for text, node in self.lags}
 

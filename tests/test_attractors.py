@@ -2,7 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import SCALAR, lambert_roots, meanings, run, span
+from helpers import SCALAR, WRIGHT, lambert_roots, meanings, run, span
 
 from ddesweep.analysis import save_figure
 
@@ -153,11 +153,46 @@ def test_lanes_are_refilled_and_every_figure_is_drawn(tmp_path):
     np.testing.assert_array_equal(reversed_.final[::-1], result.final)
     for name, slices in {
         "map": {},
-        "diagram": {"tau1": 3},
+        "nested": {"tau2": 0.5},
         "points": {"tau1": [1, 3], "tau2": 0.5},
     }.items():
         save_figure(result, tmp_path / f"{name}.svg", slices)
+    save_figure(result.drop_vars("trajectory"), tmp_path / "diagram.svg", {"tau1": 3})
     texts = {path.stem: path.read_text() for path in Path(tmp_path).iterdir()}
     assert "periodic" in texts["map"]
     assert "largest exponent" in texts["diagram"]
+    assert texts["nested"].count('id="axes_') == 1
     assert texts["points"].count('id="axes_') == 6
+
+
+def long_run(model, axes=None, **settings):
+    return run(model, axes=axes, task="simulate", simulate=settings)
+
+
+def test_a_huge_history_or_offset_does_not_hide_a_cycle():
+    model = {
+        "equations": {"x": "c - x - 2*tanh(x(t - 2) - c)"},
+        "parameters": {"c": 0, "x0": 1},
+        "history": {"x": "c + x0"},
+    }
+    result = long_run(model, {"c": [0, 1e6], "x0": [1, 1e5]}, t_end=400)
+    assert meanings(result.regime) == [["periodic"] * 2, ["undecided"] * 2]
+    usual, huge = result.isel(c=0, x0=0), result.isel(c=0, x0=1)
+    np.testing.assert_allclose(
+        [huge.period, *huge.maximum], [usual.period, *usual.maximum], rtol=1e-5
+    )
+    np.testing.assert_allclose(huge.lyapunov, usual.lyapunov, atol=1e-3)
+
+
+def test_wiggles_within_the_tolerance_are_not_peaks():
+    model = {"equations": {"x": "1 - x + 100*max(0, sin(2*pi*t/365) - 0.99)"}, "history": {"x": 1}}
+    result = long_run(model, t_end=20000)
+    assert result.peaks_per_period == 1
+    assert result.period == pytest.approx(365, rel=1e-4)
+
+
+def test_a_solution_that_rounding_steers_is_not_chaos():
+    """Wright's equation has a stable cycle, on which 1 + x falls far under the rounding of x."""
+    result = long_run(WRIGHT, {"a": [2, 3, 3.8, 4, 4.5, 5, 6]}, t_end=2000)
+    assert meanings(result.regime)[:2] == ["periodic"] * 2
+    assert not (result.lyapunov > 0.01).any()

@@ -271,3 +271,22 @@ def test_a_sweep_its_summary_and_its_figures(cli, tmp_path):
 def test_bad_ranges(arguments, message):
     with pytest.raises(ddesweep.InputError, match=message):
         crossings(SCALAR, *arguments)
+
+
+def test_a_root_that_is_always_zero_is_not_stability_for_every_delay():
+    result = crossings(SCALAR, "tau", 0, 1, parameters={"a": -1}, axes={"b": [0.5, 1]})
+    assert result.stable_for_all_delays.values.tolist() == [1, 0]
+
+
+def test_a_jump_between_two_sheets_is_flagged():
+    cusp = at_zero({"x": "p + q*x - x^3 - 0.5*x(t - 1)"}, p=0.01, q=0)
+    assert meanings(crossings(cusp, "p", -1, 1, axes={"q": [0.3, 1.5]}).status) == [
+        "ok",
+        "unresolved",
+    ]
+
+
+@pytest.mark.parametrize(("b", "expected"), [(2, [-2]), (-2, [-0.6380450483, 2])])
+def test_a_real_crossing_at_the_end_of_the_range(b, expected):
+    model = at_zero({"x": "a*x + b*x(t - 1) - x^3"}, a=0, b=b)
+    np.testing.assert_allclose(listed(crossings(model, "a", -2, 2)).value, expected, atol=1e-9)

@@ -125,3 +125,24 @@ def test_planes_are_swept_and_overflow_is_flagged():
     config = {"task": "curves", "axes": {"E": [0.001, 1.25]}}
     result = run("stage_structured", curves={"plane": PLANES["li"][1], "max_points": 50}, **config)
     assert meanings(result.status) == ["no_equilibrium", "overflow"]
+
+
+def test_a_frequency_that_vanishes_with_the_model_is_no_special_point():
+    model = {
+        "equations": {"x": "a - (b + 1)*x + x^2*y", "y": "b*x - x^2*y"},
+        "parameters": {"a": 1, "b": 1},
+        "equilibrium": {"x": "a", "y": "b/a"},
+    }
+    result = curves(model, {"a": [0, 3], "b": [0, 8]})
+    np.testing.assert_allclose(result.b, 1 + result.a**2, rtol=1e-9)
+    assert result.sizes["special"] == 0
+
+
+def test_a_hopf_curve_that_ends_on_a_fold():
+    model = {
+        "equations": {"x": "p - x^2 - b*x(t - 1)"},
+        "parameters": {"p": 1, "b": 1},
+        "equilibrium": {"x": 1},
+    }
+    result = curves(model, {"p": [-2, 2], "b": [0, 3]})
+    np.testing.assert_allclose(specials(result, "bogdanov_takens", "pb"), [[-0.25, 1]], atol=1e-6)

@@ -237,3 +237,19 @@ def test_populations_dip_recover_and_die():
 def test_bad_settings(settings, message):
     with pytest.raises(ddesweep.InputError, match=message):
         simulate(**settings)
+
+
+@pytest.mark.parametrize(
+    ("forcing", "area"),
+    [
+        ("exp(-((t - 300.3)/0.01)^2)", 0.01 * np.sqrt(np.pi)),
+        (
+            "cos(pi*t/100) + max(0, sin(pi*t/100) - 0.999)",
+            1e3 / np.pi * (np.sqrt(1 - 0.999**2) - 0.999 * np.arccos(0.999)),
+        ),
+    ],
+    ids=["one pulse", "pulses on a wave"],
+)
+def test_no_step_passes_over_a_pulse(forcing, area):
+    model = {"equations": {"x": forcing}, "history": {"x": 0.01}}
+    assert simulate(model, t_end=1000, rtol=1e-9).final == pytest.approx(0.01 + area, rel=1e-3)

@@ -12,6 +12,7 @@ from ddesweep.kernels.status import Status
 _MAX_STEPS = 1000
 _CORRECTIONS = 7
 _SHORTEST_STEP = 1e-10
+_CROSSING_STEP = 1e-4
 _NUDGE = 1e-7
 _LANES = 8192
 _WORTH_INTERPOLATING = 1024
@@ -61,10 +62,8 @@ def _fill_from_neighbours(branch: Branch, parameters: np.ndarray, result: Equili
     count = parameters.shape[1]
     moving = np.flatnonzero(np.ptp(parameters, axis=1) > 0)
     steps = np.diff(parameters[moving], axis=1) != 0
-    turns = (
-        np.flatnonzero(np.any(steps[:, 1:] != steps[:, :-1], axis=0)) + 1
-    )  # the ends of the grid's rows
-    posts = np.unique(np.concatenate([np.arange(0, count, _POST_SPACING), turns, [count - 1]]))
+    row_ends = np.flatnonzero(np.any(steps[:, 1:] != steps[:, :-1], axis=0)) + 1
+    posts = np.unique(np.concatenate([np.arange(0, count, _POST_SPACING), row_ends, [count - 1]]))
     if not len(moving) or len(posts) > count // 2:
         return
     put(result, posts, follow(branch, take(parameters, posts)))
@@ -106,6 +105,7 @@ class _Position(NamedTuple):
     guess: np.ndarray
     tangent: np.ndarray  # d (state − guess) / d share
     blur: np.ndarray
+    orientation: np.ndarray  # the sign of the Jacobian's determinant
 
 
 class _Path:
@@ -205,7 +205,8 @@ class _Path:
             0.0,
             change - residual_at(self.system, state, parameters),
         )
-        return _Position(share, state, guess, near.step(change, state) / nudge, near.blur(state))
+        orientation = np.linalg.slogdet(np.moveaxis(near.jacobian, -1, 0))[0]
+        return _Position(share, state, guess, near.step(change, state) / nudge, near.blur(state), orientation)
 
     def _step(
         self, here: _Position, target: np.ndarray, share: np.ndarray
@@ -251,4 +252,7 @@ class _Path:
         if len(moves) > 1:
             sizes = [np.max(np.abs(move) / (np.abs(chord) + slack), axis=0) for move in moves[:2]]
             trusted &= sizes[1] <= 0.25 * sizes[0] + 1e-6
-        return there, near, np.where(trusted, np.maximum(bend, twist).max(axis=0), np.inf)
+        # Two branches that nearly touch look from afar as if they crossed, so a crossing is taken slowly.
+        exact = np.all((state == guess) & (here.state == here.guess), axis=0)
+        hasty = (here.orientation * there.orientation < 0) & (length > _CROSSING_STEP) & ~exact
+        return there, near, np.where(trusted & ~hasty, np.maximum(bend, twist).max(axis=0), np.inf)

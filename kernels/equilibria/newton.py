@@ -128,9 +128,8 @@ def newton(
                 (np.abs(after) < 1e-13 * np.abs(start[:, lanes]))
                 & (np.abs(state) >= 1e-13 * np.abs(start[:, lanes]))
             ] = 0.0
-        after[np.abs(after) < 1e-150] = (
-            0.0  # products of such states underflow, and would pass as solved
-        )
+        # Products of such states underflow, and would pass as solved.
+        after[np.abs(after) < 1e-150] = 0.0
         going = np.flatnonzero(~here.solved & np.isfinite(after).all(axis=0))
         if not len(going):
             break

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ddesweep.kernels.integration.forcing import pulse_widths
 from ddesweep.kernels.integration.history import remember
 from ddesweep.kernels.integration.stepping import advance
 from ddesweep.kernels.integration.summaries import gather
@@ -109,12 +110,21 @@ def starting(
     def filled(value: float, *shape: int, dtype: Any = float) -> np.ndarray:
         return np.full((*shape, count), value, dtype)
 
+    # At rest, steps would otherwise grow until the window held too few of them.
+    max_step = (
+        filled(controls.max_step)
+        if controls.max_step
+        else np.minimum(
+            controls.t_end / 200, pulse_widths(system, 0.93 * unit, parameters, controls.t_end)
+        )
+    )
     motion = Motion(
         time=filled(0),
-        step=filled(min(1e-4 * controls.t_end, controls.max_step)),
+        step=np.minimum(1e-4 * controls.t_end, max_step),
         state=corners[-1].copy(),
         slope=filled(0, 1 + tangents, size),
         largest=np.abs(solution),
+        recent=np.abs(solution),
         unit=unit,
         spans=longest > 0,
         floored=filled(0, size, dtype=bool),
@@ -127,11 +137,13 @@ def starting(
         phase=filled(Phase.RUNNING, dtype=np.int32),
     )
     summary = Summary(
-        filled(np.inf, 3, size),
-        filled(-np.inf, 3, size),
-        filled(0, size),
-        filled(0, dtype=np.int32),
-        filled(0, dtype=np.int32),
+        low=filled(np.inf, 4, size),
+        high=filled(-np.inf, 4, size),
+        integral=filled(0, size),
+        peak_count=filled(0, dtype=np.int32),
+        crest=filled(np.inf),
+        trough=filled(np.inf),
+        sample_count=filled(0, dtype=np.int32),
     )
     growth = Growth(
         filled(0), filled(0, 3, tangents), filled(0, 3), filled(1, tangents, dtype=bool)
@@ -140,7 +152,7 @@ def starting(
     limit = _DEFAULT_BOUND * np.maximum(largest, 1.0) if bound is None else filled(bound)
     first_rows = np.concatenate([starts[:, None], coefficients.reshape(pieces, -1, count)], axis=1)
     return (
-        Inputs(parameters.copy(), delays, kinks, limit),
+        Inputs(parameters.copy(), delays, kinks, max_step, limit),
         Lanes(motion, summary, growth),
         first_rows,
     )

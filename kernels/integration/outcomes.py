@@ -49,15 +49,19 @@ def outcomes(
         times,
         values,
         exponents * window,
+        motion.stiff_attempts / motion.attempts,
     )
     verdict = classify(
         evidence, setup.observed, controls.rtol, setup.positive, setup.system.is_autonomous
     )
 
+    status[finished & verdict.contradictory] = Status.UNRESOLVED
+    finished &= ~verdict.contradictory
+
     floats = {
         "final": motion.state[0],
-        "minimum": summary.low[0],
-        "maximum": summary.high[0],
+        "minimum": summary.low.min(axis=0),
+        "maximum": summary.high.max(axis=0),
         "mean": summary.integral / window,
         "period": verdict.period,
         "peaks": np.where(verdict.regime == Regime.EQUILIBRIUM, np.nan, values),
@@ -73,7 +77,7 @@ def outcomes(
         ),
         "peaks_per_period": np.where(finished, verdict.peaks_per_period, -1),
         "extinct": finished
-        & (np.maximum(np.abs(summary.low[2]), np.abs(summary.high[2])) < extinction),
+        & (np.maximum(np.abs(summary.low[-1]), np.abs(summary.high[-1])) < extinction),
         "blowup_time": np.where(unbounded, motion.time, np.nan),
         "steps": motion.attempts,
         "trajectory": np.where(sampled, ended.trajectory, np.nan),

@@ -4,25 +4,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ddesweep.kernels.integration.types import NOISE_SHARE
 from ddesweep.kernels.status import Regime
 
 MAX_PEAKS_PER_PERIOD = 32
 _REPEAT = 1e-3  # peaks repeat if they agree to this share of the range
+_ROUGHLY = 0.1  # of the period: the timing of a flat peak is far less sure than its height
 _NOISE = 30  # times rtol: how much a settled solution still wobbles
 
 
 class Evidence(NamedTuple):
     """What the window after the transient showed."""
 
-    low: np.ndarray  # [3, n, points]: over the window, its first quarter and its last
+    low: np.ndarray  # [4, n, points]: over each quarter
     high: np.ndarray
     largest: np.ndarray  # [n, points]: max |x| since t = 0
     final: np.ndarray  # [n, points]
     peak_times: np.ndarray  # [peaks, points], latest first, padded with NaN
     peak_values: np.ndarray
-    stretch: (
-        np.ndarray
-    )  # [3, k, points]: exponent × the window's length, over all of it and each half
+    stretch: np.ndarray  # [3, k, points]: exponent × the window's length, over it and each half
+    stiff_share: np.ndarray  # [points]: of the steps
 
 
 class Verdict(NamedTuple):
@@ -31,6 +32,7 @@ class Verdict(NamedTuple):
     regime: np.ndarray
     period: np.ndarray
     peaks_per_period: np.ndarray
+    contradictory: np.ndarray  # no true solution has such exponents
 
 
 def classify(
@@ -42,15 +44,17 @@ def classify(
     leading = stretch[0, 0]
     # Across the flow: on a cycle of an autonomous system, one exponent is zero whatever happens.
     across = stretch[0, 1] if autonomous else leading
-    whole, early, late = (evidence.high - evidence.low)[:, observed]
-    level = np.maximum(np.abs(evidence.high[0, observed]), np.abs(evidence.low[0, observed]))
+    low, high = evidence.low[:, observed], evidence.high[:, observed]
+    whole, (early, *_, late) = high.max(axis=0) - low.min(axis=0), high - low
+    level = np.maximum(np.abs(high), np.abs(low)).max(axis=0)
 
-    at_rest = _at_rest(evidence, rtol, positive) & ~(leading > 1)
+    at_rest = _at_rest(evidence, leading, rtol, positive) & ~(leading > 1)
     lively = ~at_rest & (late > 10 * _NOISE * rtol * level)
     cycle = _cycle(evidence, whole, np.minimum(_NOISE * rtol * level / 3, 0.1 * _REPEAT * whole))
     attracting = ~(across > -0.5) | (cycle.drift < 10 * rtol * whole)
     periodic = lively & cycle.settled & attracting & ~(leading > 1) & ~(autonomous & (leading < -1))
-    irregular = lively & ~cycle.nearly & (np.isfinite(evidence.peak_values).sum(axis=0) >= 8)
+    oscillating = np.isfinite(evidence.peak_values).sum(axis=0) >= 8
+    irregular = lively & ~cycle.nearly & oscillating
     chaotic = (
         irregular
         & (leading > 8)
@@ -71,24 +75,49 @@ def classify(
         [Regime.EQUILIBRIUM, Regime.PERIODIC, Regime.CHAOTIC, Regime.QUASI_PERIODIC],
         Regime.UNDECIDED,
     )
+    # A flow that keeps oscillating has a zero exponent. Errors that are amplified until they steer it hide that.
+    contradictory = (
+        (autonomous and evidence.stretch.shape[1] > 1)
+        & lively
+        & oscillating
+        & (np.minimum(early, late) > 0.5 * whole)
+        & np.all(stretch[:, 0] > 8, axis=0)
+        & ~(across > -4 * leading)
+    )
     return Verdict(
-        regime, np.where(periodic, cycle.period, np.nan), np.where(periodic, cycle.peaks, -1)
+        regime,
+        np.where(periodic, cycle.period, np.nan),
+        np.where(periodic, cycle.peaks, -1),
+        contradictory,
     )
 
 
-def _at_rest(evidence: Evidence, rtol: float, positive: bool) -> np.ndarray:
-    _, early, late = evidence.high - evidence.low
-    size = np.abs(evidence.final)
-
-    def still(scale: np.ndarray) -> np.ndarray:
-        shrinking = (late <= 1e-3 * scale) & (late <= 0.1 * early)
-        return (late <= min(_NOISE * rtol, 1e-3) * scale) | shrinking
-
+def _at_rest(evidence: Evidence, leading: np.ndarray, rtol: float, positive: bool) -> np.ndarray:
+    early, _, third, late = evidence.high - evidence.low
+    size, largest = np.abs(evidence.final), evidence.largest
+    shrinking = (late <= 0.1 * early) & (late <= 0.7 * third)
+    # Steps at their stability limit wobble. A wobble with neither that cause nor any damping is real.
+    undamped = (
+        (np.abs(leading) < 1)
+        & (evidence.stiff_share < 0.05)
+        & (late > 0.5 * early)
+        & (late > 1e-11 * size)
+    )
+    flat = (late <= min(_NOISE * rtol, 1e-3) * size) & ~undamped
     if not positive:
-        return np.all(still(evidence.largest), axis=0)
+        return np.all(
+            flat
+            | (shrinking & (late <= 1e-3 * largest))
+            | (late <= _NOISE * NOISE_SHARE * largest),
+            axis=0,
+        )
     # A population that is tiny but growing is on its way back, however flat it looks.
-    dying = still(evidence.largest) & (evidence.high[2] <= evidence.low[1])
-    return np.all(still(size) | dying | (evidence.high[2] < 1e-250), axis=0)
+    dying = (evidence.high[3] <= np.minimum(evidence.low[0], 0.97 * evidence.high[2])) & (
+        late <= np.where(late <= 0.1 * early, 1e-3, min(_NOISE * rtol, 1e-3)) * largest
+    )
+    return np.all(
+        flat | (shrinking & (late <= 1e-3 * size)) | dying | (evidence.high[3] < 1e-250), axis=0
+    )
 
 
 class _Cycle(NamedTuple):
@@ -129,19 +158,23 @@ def _cycle(evidence: Evidence, extent: np.ndarray, noise: np.ndarray) -> _Cycle:
             departure[(spans * periods + 1) * length - 1, columns] for spans in (1, 2)
         )
         period = (times[0] - times[periods * length, columns]) / periods
-        on_time = np.abs(times[0] - times[length] - period) < _REPEAT * period
-        repeats = on_time & (recent <= _REPEAT * extent[lanes])
+        lateness = np.abs(times[0] - times[length] - period)
+        repeats = (lateness < _REPEAT * period) & (recent <= _REPEAT * extent[lanes])
         # A steady drift doubles over twice the span; one that dies away more than doubles.
         fading = (recent <= noise[lanes]) | (earlier > 2.7 * recent)
         found = lanes[repeats]
-        cycle.settled[found] = (fading & (shorter[lanes] > 10 * recent))[repeats]
+        cycle.settled[found] = (fading & (shorter[lanes] > np.maximum(10 * recent, noise[lanes])))[
+            repeats
+        ]
         cycle.peaks[found], cycle.period[found], cycle.drift[found] = (
             length,
             period[repeats],
             recent[repeats],
         )
         cycle.nearly[lanes] |= repeats | ((length <= 8) & (earlier < 0.1 * spread[lanes]))
-        shorter[lanes] = np.minimum(shorter[lanes], np.where(on_time, recent, np.inf))
+        shorter[lanes] = np.minimum(
+            shorter[lanes], np.where(lateness < _ROUGHLY * period, recent, np.inf)
+        )
     return cycle
 
 

@@ -11,6 +11,7 @@ from ddesweep.kernels.integration.history import Window, pick, window
 from ddesweep.kernels.integration.runge_kutta import Attempt, attempt
 from ddesweep.kernels.integration.types import (
     FLOOR,
+    NOISE_SHARE,
     Controls,
     Inputs,
     Motion,
@@ -21,8 +22,9 @@ from ddesweep.kernels.integration.types import (
 
 # The share of rtol that one step may use: errors add up, and the quartic is less exact than the ends.
 _SHARE_OF_TOLERANCE = 0.5
-# A state that can change sign is controlled relative to no less than this share of its largest size.
+# A state that can change sign is controlled relative to no less than this share of its recent size.
 _SMALLEST_SCALE = 1e-2
+_FADING = 0.98  # of that size, in each step
 _TIGHTEST_FOR_TANGENTS = 1e-8
 _STABILITY_LIMIT = 3.3  # of the method, on the negative real axis
 
@@ -33,6 +35,7 @@ class Step(NamedTuple):
     after: Motion
     segment: Segment  # of all states
     moved: Any  # [lanes]
+    tolerance: Any  # [lanes]: the error allowed in the observed state
 
 
 def advance(setup: Setup, controls: Controls, inputs: Inputs, motion: Motion, history: Any) -> Step:
@@ -59,7 +62,7 @@ def advance(setup: Setup, controls: Controls, inputs: Inputs, motion: Motion, hi
     step = jnp.where(
         accepted & (length < 0.7 * motion.step), jnp.maximum(step, 0.9 * motion.step), step
     )
-    step = jnp.where(accepted & (length == 0), motion.step, jnp.minimum(step, controls.max_step))
+    step = jnp.where(accepted & (length == 0), motion.step, jnp.minimum(step, inputs.max_step))
 
     state, floored = tried.state, motion.floored
     if setup.positive:
@@ -81,6 +84,9 @@ def advance(setup: Setup, controls: Controls, inputs: Inputs, motion: Motion, hi
         state=state,
         slope=jnp.where(accepted, tried.slope, motion.slope),
         largest=jnp.maximum(motion.largest, jnp.abs(state[0])),
+        recent=motion.recent
+        if setup.positive
+        else jnp.maximum(jnp.where(moved, _FADING, 1.0) * motion.recent, jnp.abs(state[0])),
         unit=motion.unit,
         spans=motion.spans,
         floored=floored,
@@ -100,6 +106,7 @@ def advance(setup: Setup, controls: Controls, inputs: Inputs, motion: Motion, hi
         ),
         tried.segment,
         moved,
+        scale[0, setup.observed],
     )
 
 
@@ -130,7 +137,10 @@ def _step_end(inputs: Inputs, motion: Motion, rows: Window) -> Any:
 def _error_scale(setup: Setup, controls: Controls, motion: Motion, tried: Attempt) -> Any:
     """[v, n, lanes]: the error that the step may make."""
     sizes = jnp.maximum(jnp.abs(motion.state), jnp.abs(tried.state))
-    size = sizes[0] if setup.positive else jnp.maximum(sizes[0], _SMALLEST_SCALE * motion.largest)
+    size = sizes[0]
+    if not setup.positive:
+        noise = jnp.minimum(NOISE_SHARE / controls.rtol, _SMALLEST_SCALE) * motion.largest
+        size = jnp.maximum(size, jnp.maximum(_SMALLEST_SCALE * motion.recent, noise))
     # No step that starts from zero has a small relative error, however short it is.
     size = jnp.where(motion.largest == 0, jnp.maximum(size, 1e-6 * _largest(sizes[0])), size)
     scale = (_SHARE_OF_TOLERANCE * (controls.rtol * size + controls.atol) + 1e-3 * FLOOR)[None]

@@ -12,6 +12,8 @@ from ddesweep.kernels.integration.history import write_rows
 from ddesweep.kernels.integration.stepping import Step
 from ddesweep.kernels.integration.types import POWERS, Buffers, Controls, Motion, Setup, Summary
 
+_WIGGLE = 20  # tolerances
+
 
 def gather(
     setup: Setup, controls: Controls, before: Motion, step: Step, summary: Summary, buffers: Buffers
@@ -25,23 +27,23 @@ def gather(
     turns = (first > 0) != (last > 0)
     offset = _turning_point(polynomial, first, last, length)
     extreme = kept(jnp.where(turns, horner(polynomial, offset), after.state[0]))
-    quarter = (controls.t_end - controls.transient) / 4
-    inside = kept(
-        jnp.stack(
-            [
-                counted,
-                counted & (before.time < controls.transient + quarter),
-                counted & (after.time > controls.t_end - quarter),
-            ]
-        )
-    )[:, None]
+    edges = (
+        controls.transient + (controls.t_end - controls.transient) * np.linspace(0, 1, 5)[:, None]
+    )
+    inside = kept(counted & (before.time < edges[1:]) & (after.time > edges[:-1]))[:, None]
     lowest = jnp.minimum(jnp.minimum(before.state[0], after.state[0]), extreme)
     highest = jnp.maximum(jnp.maximum(before.state[0], after.state[0]), extreme)
     area = length * horner([polynomial[power] / (power + 1) for power in range(POWERS)], length)
 
     seen = setup.observed
-    peaked = counted & turns[seen] & (first[seen] > 0)
-    row = jnp.where(peaked, summary.peak_count & (setup.peaks - 1), setup.peaks)
+    # A wiggle within the tolerance is no peak. Without a real dip since the last one, it replaces that.
+    turned, wiggle = counted & turns[seen] & (first[seen] > 0), _WIGGLE * step.tolerance
+    trough = jnp.minimum(summary.trough, before.state[0, seen])
+    dipped = summary.crest - trough > wiggle
+    peaked = turned & dipped & (extreme[seen] - trough > wiggle)
+    written = peaked | (turned & ~dipped & (extreme[seen] > summary.crest))
+    peak_count = summary.peak_count + peaked
+    row = jnp.where(written, (peak_count - 1) & (setup.peaks - 1), setup.peaks)
     peaks = write_rows(buffers.peaks, row, jnp.stack([before.time + offset[seen], extreme[seen]]))
     sample_count, trajectory = summary.sample_count, buffers.trajectory
     if setup.samples:
@@ -50,7 +52,9 @@ def gather(
         low=jnp.where(inside, jnp.minimum(summary.low, lowest), summary.low),
         high=jnp.where(inside, jnp.maximum(summary.high, highest), summary.high),
         integral=summary.integral + jnp.where(counted, area, 0.0),
-        peak_count=summary.peak_count + peaked,
+        peak_count=peak_count,
+        crest=jnp.where(written, extreme[seen], summary.crest),
+        trough=jnp.where(written, extreme[seen], trough),
         sample_count=sample_count,
     )
     return summary, Buffers(buffers.history, peaks, trajectory)

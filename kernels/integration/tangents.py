@@ -17,6 +17,7 @@ from ddesweep.kernels.integration.types import POWERS, Controls, Growth, Motion,
 
 _ROWS_AT_A_TIME = 136
 _DRIFT = 30.0
+_SECOND_START = 0.6  # of the transient
 _FEWEST_IN_WINDOW = 400
 # What is left of a tangent after the earlier ones are taken out is rounding noise below this share.
 _INDEPENDENT = 1e-12
@@ -54,13 +55,16 @@ def renormalise(
             setup, history, mixing, oldest, jnp.where(due, motion.newest + 1 - oldest, 0)
         )
     latest = Segment(motion.latest.start, _mixed(mixing, motion.latest.coefficients))
-    motion = motion._replace(
-        state=_mixed(mixing, motion.state), slope=_mixed(mixing, motion.slope), latest=latest
-    )
+    # A violent start can flatten a tangent that the attractor would not. It gets a second life.
+    second_start = _SECOND_START * controls.transient
+    revived = due & ~alive & (growth.since < second_start) & (motion.time >= second_start)
+    seeds = np.random.default_rng(1).normal(size=(*motion.state[1:].shape[:2], 1)) * motion.unit
+    state = _mixed(mixing, motion.state).at[1:].add(jnp.where(revived[:, None], seeds, 0.0))
+    motion = motion._replace(state=state, slope=_mixed(mixing, motion.slope), latest=latest)
     logs = jnp.where(alive, jnp.log(stretch), 0.0)
     return (
         motion,
-        select(due, _accumulated(controls, growth, motion.time, logs, alive), growth),
+        select(due, _accumulated(controls, growth, motion.time, logs, alive | revived), growth),
         history,
     )
 

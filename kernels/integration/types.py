@@ -17,6 +17,8 @@ POWERS = 5  # each step leaves a quartic
 STEPS_PER_ROUND = 32  # tangents are made orthonormal after each round
 # A population is held here rather than let it round to zero, from where it could never return.
 FLOOR = 1e-280
+# A state that can change sign may be rounding noise below this share of its largest size.
+NOISE_SHARE = 1e-12
 
 
 class Phase(IntEnum):
@@ -80,7 +82,7 @@ class Controls(NamedTuple):
     samples_from: Any
     rtol: Any
     atol: Any
-    max_step: Any
+    max_step: Any  # 0 to have it chosen
 
 
 class Inputs(NamedTuple):
@@ -89,6 +91,7 @@ class Inputs(NamedTuple):
     parameters: Any  # [p, lanes]
     delays: Any  # [m, lanes]
     kinks: Any  # [kinks, lanes]: times that a step must end on
+    max_step: Any  # [lanes]
     bound: Any  # [lanes]: beyond this size the solution is unbounded
 
 
@@ -107,6 +110,7 @@ class Motion(NamedTuple):
     state: Any  # [v, n, lanes]
     slope: Any  # [v, n, lanes]
     largest: Any  # [n, lanes]: max |x| so far
+    recent: Any  # [n, lanes]: the same, fading with each step
     unit: Any  # [n, lanes]: the size against which the entries of a tangent are measured
     spans: Any  # whether any delay is positive
     floored: Any  # [n, lanes]: whether a population has touched FLOOR
@@ -122,10 +126,12 @@ class Motion(NamedTuple):
 class Summary(NamedTuple):
     """What is gathered on the way."""
 
-    low: Any  # [3, n, lanes]: over the window after the transient, its first quarter and its last
+    low: Any  # [4, n, lanes]: over each quarter of the window after the transient
     high: Any
     integral: Any  # [n, lanes], over the window
     peak_count: Any
+    crest: Any  # the latest peak
+    trough: Any  # the observed state's least value since
     sample_count: Any
 
 

@@ -96,6 +96,26 @@ class System:
             for equation in self.equations
         ]
 
+    @cached_property
+    def _signals(self) -> tuple[Node, ...]:
+        return tuple(
+            dict.fromkeys(
+                node
+                for node in self._nodes
+                if TIME in node.names() and all(part.kind != "state" for part in node.walk())
+            )
+        )
+
+    def forcing(self, state: np.ndarray, parameters: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """[signals, times]: every part of the equations that depends on time alone, in one lane."""
+        return np.asarray(self.values(np, self._signals, parameters, times))
+
+    def forcing_inputs(self, state: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """[rows, lanes]: all that `forcing` depends on."""
+        names = set().union(*(node.names() for node in self._signals))
+        rows = [i for i, name in enumerate(self.parameters) if name in names]
+        return np.vstack([np.zeros_like(state[0]), parameters[rows]])
+
     def values(
         self, xp: ModuleType, nodes: Sequence[Node], parameters: Any, time: Any = 0.0
     ) -> Any:

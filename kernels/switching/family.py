@@ -214,6 +214,7 @@ class Family:
         """
         if self.slopes is not None:
             return [(None, column[:, None]) for column in self.slopes.T]
+        singular = singular & (sample.status == Status.OK)
         here, result = local(self.system, sample.state, sample.parameters), []
         for i, name in enumerate(self.free):
             kernel = sensitivities(self.system, self.ties, name)
@@ -221,9 +222,7 @@ class Family:
                 kernel(sample.state, 0 * sample.state, sample.parameters)[0].residual, sample.state
             )
             if singular.any():
-                shift[:, singular] = self._shift_by_differences(
-                    take(sample, np.flatnonzero(singular)), i
-                )
+                shift[:, singular] = self._shift_by_differences(take(sample, np.flatnonzero(singular)), i)
             changes, delays = kernel(sample.state, shift, sample.parameters)
             result.append((changes.matrices, delays))
         return result
@@ -238,6 +237,5 @@ class Family:
         """The states two steps and one step to each side in one parameter, and that step."""
         step = 2e-4 * np.diff(self.ranges) * np.eye(len(self.free))[:, [index]]
         branch = self.branch._replace(positive=False)
-        return [
-            follow(branch, self.parameters(lanes, values + k * step)).state for k in (-2, -1, 1, 2)
-        ], step[index, 0]
+        parameters = np.hstack([self.parameters(lanes, values + k * step) for k in (-2, -1, 1, 2)])
+        return np.hsplit(follow(branch, parameters).state, 4), step[index, 0]

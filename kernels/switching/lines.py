@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddesweep.kernels.batching import put, take
+from ddesweep.kernels.batching import put, select, take
 from ddesweep.kernels.status import Status
 from ddesweep.kernels.switching.candidates import Candidates, from_frequencies, from_real_parts
 from ddesweep.kernels.switching.family import Family
@@ -53,9 +53,10 @@ def find_crossings(family: Family, room: int) -> Lines:
         candidates, never_crossed = from_frequencies(family, lanes, room + 2)
         put(result, lanes, take(_checked(family, candidates, lanes, ends, room), lanes))
         answered = lanes[result.status[lanes] != Status.UNRESOLVED]
-        result.always_stable[answered] = np.isin(answered, never_crossed) & (
-            result.at_start[answered] == 0
-        )
+        result.always_stable[answered] = 0
+        # Counted from just left of the axis, since a root at zero is one at every delay.
+        quiet = np.intersect1d(answered[result.at_start[answered] == 0], never_crossed)
+        result.always_stable[quiet] = family.counts(take(family.corner, quiet), -_CLEAR) == 0
         lanes = np.setdiff1d(lanes, answered)
     for part in (lanes[start : start + 128] for start in range(0, len(lanes), 128)):
         candidates, failed = from_real_parts(family, part, ends[:, part])
@@ -76,9 +77,11 @@ def _extent(family: Family) -> tuple[np.ndarray, np.ndarray]:
         ).reshape(grid.shape)
 
     grid = ends[0] + np.linspace(0, 1, 65)[:, None] ** 1.0137 * (ends[1] - ends[0])
-    present = exists(family.lanes, grid)
+    sample = family.at(np.tile(family.lanes, len(grid)), grid.reshape(1, -1))
+    present = (sample.status == Status.OK).reshape(grid.shape)
     first, last = present.argmax(axis=0), len(grid) - 1 - present[::-1].argmax(axis=0)
     in_one_piece = present.sum(axis=0) == last - first + 1
+    in_one_piece[_jumping(family, grid, sample.state.reshape(-1, *grid.shape))] = False
     status = np.select(
         [~present.any(axis=0), in_one_piece], [Status.NO_EQUILIBRIUM, Status.OK], Status.UNRESOLVED
     )
@@ -91,6 +94,30 @@ def _extent(family: Family) -> tuple[np.ndarray, np.ndarray]:
             inside, outside = (steps[row, np.arange(len(lanes))] for row in (good, good + 1))
         ends[side, lanes] = inside + (1 - 2 * side) * _EDGE * np.diff(family.ranges[0])
     return ends, status
+
+
+def _jumping(family: Family, grid: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """The lanes whose `states` [n, samples, lanes] jump, as between two sheets that fold over each other.
+
+    Halving an interval halves a smooth change, and leaves a jump whole.
+    """
+    lanes, low, high = np.tile(family.lanes, len(grid) - 1), grid[:-1].ravel(), grid[1:].ravel()
+    first, last = (part.reshape(len(states), -1) for part in (states[:, :-1], states[:, 1:]))
+    change, size = np.abs(last - first), np.fmax.reduce(np.abs(states), axis=1)[:, lanes]
+    least = np.where(change > 1e-6 * size, 0.2 * change, np.inf)
+    broken = []
+    for _ in range(24):
+        middle = 0.5 * (low + high)
+        between = family.at(lanes, middle[None]).state
+        left, right = (np.max(np.abs(between - end) / least, axis=0) for end in (first, last))
+        broken.append(lanes[np.isnan(between[0]) & np.isfinite(first[0] + last[0])])
+        low, first = select(left > right, (low, first), (middle, between))
+        high, last = select(left > right, (middle, between), (high, last))
+        going = np.flatnonzero(np.maximum(left, right) > np.maximum(1, 3 * np.minimum(left, right)))
+        lanes, low, high, first, last, least = take((lanes, low, high, first, last, least), going)
+        if not len(going):
+            break
+    return np.concatenate([lanes, *broken])
 
 
 def _distinct(family: Family, candidates: Candidates) -> Candidates:
@@ -151,7 +178,7 @@ def _checked(
     lowest, highest = np.full(total, np.inf), np.full(total, -np.inf)
     if len(gap):
         # In each gap, and at both ends of the range, so that the outer gaps can hide nothing.
-        first, last = edges[gap, lane] == ends[0, lane], edges[gap + 1, lane] == ends[1, lane]
+        first, last = gap == 0, (gap == np.bincount(found.lane, minlength=total)[lane]) & ~overflow[lane]
         values = np.concatenate(
             [
                 edges[gap, lane] + 0.487 * widths[gap, lane],

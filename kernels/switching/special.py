@@ -13,6 +13,7 @@ from ddesweep.kernels.switching.plane import Path, Plane, between, is_inside
 from ddesweep.kernels.switching.zeros import solve_brackets
 
 _SAME_PLACE = 1e-7
+_SMOOTH_END = 1e-5
 
 
 class Specials(NamedTuple):
@@ -154,9 +155,16 @@ def _dead_end(plane: Plane, path: Path) -> Specials:
     if len(chosen) < 5 or not vanishing[0] < 0.05 * np.nanmax(vanishing):
         return _none()
     values = np.vstack([tail.place, tail.root.imag])[:, chosen]
-    limit = np.polynomial.polynomial.polyfit(
-        vanishing[chosen] / vanishing[chosen[-1]], values.T, 4
-    )[0]
+    rough, limit = (
+        np.polynomial.polynomial.polyfit(
+            vanishing[chosen[: degree + 1]] / vanishing[chosen[-1]], values.T[: degree + 1], degree
+        )[0]
+        for degree in (3, 4)
+    )
+    if (
+        np.abs(limit - rough)[:2].max() > _SMOOTH_END
+    ):  # the curve ends at a singularity of the equations
+        return _none()
     return Specials(
         np.array([kind]), limit[:2, None], limit[2:] * (kind == Special.ZERO_HOPF), np.zeros(1)
     )

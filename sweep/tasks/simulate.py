@@ -170,8 +170,7 @@ def _controls(settings: SimulateSettings) -> Controls:
             raise InputError(
                 f"simulate.{name}: {time:g} is not before t_end, {settings.t_end:g}. Lower it, or raise t_end."
             )
-    # At rest, steps would otherwise grow until the window held too few of them.
-    max_step = settings.max_step or settings.t_end / 200
+    max_step = settings.max_step or 0.0
     return Controls(
         *map(
             np.float64,
