@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 
 from ddesweep.analysis.summary import axes_of
 from ddesweep.kernels.errors import InputError
-from ddesweep.kernels.status import Status
+from ddesweep.kernels.status import Regime, Status
 
 BLUE, RED, INK, STABLE = "#2166ac", "#b2182b", "#1a1a1a", "#cfe3f2"
 
@@ -51,6 +51,11 @@ def held_values(dataset: xr.Dataset) -> str:
 def model_name(dataset: xr.Dataset) -> str:
     """The model's name, for a title."""
     return quoted(dataset.attrs["model"].get("name", "model"))
+
+
+def regime_name(code: int) -> str:
+    """A regime, for a title or a legend."""
+    return Regime(code).name.lower().replace("_", "-")
 
 
 def label_axis(ax: Axes, which: str, dataset: xr.Dataset, name: str) -> None:
@@ -132,7 +137,7 @@ class Canvas:
                     f"this figure has {count} panels, and 'ax' is one. Pick a slice, or leave 'ax' out."
                 )
             return [self.given]
-        columns = columns or (2 if count == 4 else min(count, 3))
+        columns = columns or {4: 2, 7: 4, 8: 4}.get(count, min(count, 3))
         rows, shrink = math.ceil(count / columns), 0.68 if count > 1 else 1.0
         self.figure.set_size_inches(
             size[0] * max(1, shrink * columns), size[1] * max(1, shrink * rows)

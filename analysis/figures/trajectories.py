@@ -1,0 +1,120 @@
+"""Time series and phase portraits of a few simulated points."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+
+from ddesweep.analysis.figures.canvas import (
+    INK,
+    RED,
+    Canvas,
+    held_values,
+    model_name,
+    regime_name,
+    symbol,
+)
+from ddesweep.analysis.summary import axes_of
+from ddesweep.kernels.status import Status
+
+_STATE_COLOURS = ("#4477aa", "#ee7733", "#228833", "#aa3377", "#66ccee", "#777777")
+
+
+def nested_portraits(dataset: xr.Dataset, canvas: Canvas) -> Any:
+    """The attractors at the values of one axis, in one phase plane."""
+    (axis,), (ax,) = axes_of(dataset), canvas.panels(1)
+    dataset = dataset.isel(time=slice(_settled(dataset), None)).compute()
+    states, colours = (
+        _plane_states(dataset),
+        colormaps["viridis"](np.linspace(0, 0.92, dataset.sizes[axis])),
+    )
+    paths = dataset["trajectory"].sel(state=states).values
+    for value, path, colour in zip(dataset[axis].values, paths, colours, strict=True):
+        ax.plot(*path.T, color=colour, lw=0.9, label=f"{value:g}")
+    ax.set(xlabel=symbol(states[0]), ylabel=symbol(states[1]))
+    ax.legend(
+        title=symbol(axis), loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False
+    )
+    return canvas.finish([ax], [dataset], [])
+
+
+def series_and_portraits(dataset: xr.Dataset, canvas: Canvas) -> Any:
+    """A row for each point: its time series, then its phase portraits in two and three states."""
+    axes = axes_of(dataset)
+    points = [
+        dataset.isel(dict(zip(axes, index, strict=True))).compute()
+        for index in np.ndindex(dataset["status"].shape)
+    ]
+    if canvas.given is not None:
+        (ax,) = canvas.panels(len(points))
+        (_portrait if ax.name == "3d" else _series)(ax, points[0])
+        return ax
+    portraits = min(dataset.sizes["state"], 3) - 1
+    canvas.figure.set_size_inches(5.6 + 3.0 * portraits, 0.4 + 2.6 * len(points))
+    canvas.figure.suptitle(model_name(dataset))
+    cells = canvas.figure.add_gridspec(
+        len(points), 1 + portraits, width_ratios=[2, 1, 1.15][: 1 + portraits]
+    )
+    panels = np.empty((len(points), 1 + portraits), object)
+    for row, column in np.ndindex(panels.shape):
+        panels[row, column] = ax = canvas.figure.add_subplot(
+            cells[row, column], projection="3d" if column == 2 else None
+        )
+        (_portrait if column else _series)(ax, points[row])
+    return panels.squeeze()[()]
+
+
+def _series(ax: Axes, point: xr.Dataset) -> None:
+    for state, colour in zip(point["state"].values, itertools.cycle(_STATE_COLOURS)):
+        ax.plot(
+            point["time"],
+            point["trajectory"].sel(state=state),
+            color=colour,
+            lw=0.9,
+            label=symbol(state),
+        )
+    if point.sizes["state"] <= len(_STATE_COLOURS):
+        ax.legend(
+            loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False, handlelength=1
+        )
+    verdict = (
+        regime_name(int(point["regime"]))
+        if point["status"] == 0
+        else Status(int(point["status"])).name.lower()
+    )
+    ax.set_title(
+        ": ".join(filter(None, [held_values(point), verdict])), fontsize="medium", loc="left"
+    )
+    ax.set_xlabel("$t$")
+    ax.margins(x=0)
+
+
+def _portrait(ax: Any, point: xr.Dataset) -> None:
+    """The transient is faint."""
+    states = list(point["state"].values[:3]) if ax.name == "3d" else _plane_states(point)
+    path, settled = point["trajectory"].sel(state=states).values, _settled(point)
+    ax.plot(*path[: settled + 1].T, color="#b8c4d6", lw=0.5)
+    ax.plot(*path[settled:].T, color=INK, lw=0.7)
+    ax.plot(*path[-1:].T, "o", color=RED, ms=3)
+    ax.set(**{f"{which}label": symbol(state) for which, state in zip("xyz", states, strict=False)})
+    ax.locator_params(nbins=4)
+    if ax.name == "3d":
+        ax.set_box_aspect(None, zoom=0.85)
+
+
+def _plane_states(dataset: xr.Dataset) -> list[str]:
+    """The observed state and the first other one."""
+    observed, states = dataset.attrs["config"]["simulate"]["observe"], list(dataset["state"].values)
+    return sorted(
+        [observed, next(state for state in states if state != observed)], key=states.index
+    )
+
+
+def _settled(dataset: xr.Dataset) -> int:
+    """The first sample after the transient."""
+    settings = dataset.attrs["config"]["simulate"]
+    transient = settings["t_end"] / 2 if settings["transient"] is None else settings["transient"]
+    return int(np.searchsorted(dataset["time"].values, transient))

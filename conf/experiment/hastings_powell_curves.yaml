@@ -1,0 +1,8 @@
+# @package _global_
+description: "Hastings–Powell: the switching curves that hold all four cases"
+model: hastings_powell_predation
+task: curves
+curves:
+  plane: {tau1: [0, 3], tau2: [0, 3]}
+out: hastings_powell_curves.zarr
+figure: true
