@@ -64,7 +64,9 @@ def _fill_columns(
         running = np.append(0, np.cumsum(gains[cut]))
         # Every chord knows the count on its stable side. Near a meeting of curves one may be out,
         # so they vote, and the counts so far break a tie.
-        offsets, votes = np.unique(others[cut] - np.minimum(running[:-1], running[1:]), return_counts=True)
+        offsets, votes = np.unique(
+            others[cut] - np.minimum(running[:-1], running[1:]), return_counts=True
+        )
         options = offsets[:, None] + running[np.searchsorted(heights, centres[1])]
         best = np.argmax(votes + 0.5 * np.mean(options == counts[column], axis=1))
         counts[column] = np.maximum(options[best], 0)

@@ -32,7 +32,7 @@ from ddesweep.tasks import TASKS
 from ddesweep.tasks.base import STATUS, Task, Variable
 
 FIGURE_FORMATS = (".png", ".pdf", ".svg")
-_SECTIONS = ("model", "parameters", "axes", "cluster", *TASKS)
+_SECTIONS = ("model", "parameters", "axes", "cluster")
 # Enough blocks to share out and to show progress. It must not depend on the number of workers.
 _PREFERRED_BLOCKS = 64
 # Clusters have quotas on files, so blocks grow to keep to this many, as far as memory allows.
@@ -201,7 +201,7 @@ def load_job(
 ) -> Job:
     """Composes and checks a run. All bad input is refused here, before JAX is imported."""
     given, model_source = compose(source, overrides, folders)
-    settings = typed(RunSettings, given, "", also=_SECTIONS)
+    settings = typed(RunSettings, given, "", also=(*_SECTIONS, *TASKS))
     require_choice(settings.task, TASKS, "task")
     require_range(settings.block_size, 1, 2**26, "block_size")
     _check_paths(settings)

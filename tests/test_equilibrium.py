@@ -146,7 +146,15 @@ def test_an_exact_guess_is_followed_despite_a_conservation_law():
 
 
 def test_a_route_that_grazes_a_fold_keeps_to_its_sheet():
-    model = {"equations": {"x": "p - x^2 - b*x(t - 1)"}, "parameters": {"p": 1, "b": 1}, "equilibrium": {"x": 1}}
-    result = run(model, axes={"p": span(-1.72, -1.6, 30), "b": span(2.63, 2.7, 20)}, stability={"count_only": True})
+    model = {
+        "equations": {"x": "p - x^2 - b*x(t - 1)"},
+        "parameters": {"p": 1, "b": 1},
+        "equilibrium": {"x": 1},
+    }
+    result = run(
+        model,
+        axes={"p": span(-1.72, -1.6, 30), "b": span(2.63, 2.7, 20)},
+        stability={"count_only": True},
+    )
     upper_sheet = np.sqrt(result.p + result.b**2 / 4) - result.b / 2
     np.testing.assert_allclose(result.equilibrium.sel(state="x"), upper_sheet, rtol=1e-9)

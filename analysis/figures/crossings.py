@@ -24,14 +24,20 @@ from ddesweep.analysis.figures.slicing import facets, thinned
 from ddesweep.analysis.intervals import delay_margin, stable_intervals
 from ddesweep.analysis.summary import axes_of
 
+_MAX_WINDOWS = 4
+
 
 def draw(dataset: xr.Dataset, canvas: Canvas) -> Any:
-    """The windows at a point, the crossings against one axis, or the delay margin over two."""
+    """The windows at a few points, the crossings against one axis, or the delay margin over two."""
     axes, along = axes_of(dataset), symbol(dataset.attrs["config"]["crossings"]["along"])
-    if len(axes) < 2:
-        (ax,) = canvas.panels(1, (6.6, 4.6) if axes else (7.0, 3.4))
-        part = thinned(dataset, 2000).compute()
-        return canvas.finish([ax], [part], (_against_axis if axes else _windows)(ax, part, along))
+    if len(axes) < 2 and dataset["status"].size <= (_MAX_WINDOWS if canvas.given is None else 1):
+        parts = facets(dataset.compute(), 0)
+        panels = canvas.panels(len(parts), (7.0, 3.4), columns=min(len(parts), 2))
+        drawn = [_windows(ax, part, along) for ax, part in zip(panels, parts, strict=True)]
+        return canvas.finish(panels, parts, [handle for handles in drawn for handle in handles])
+    if len(axes) == 1:
+        (ax,), part = canvas.panels(1), thinned(dataset, 2000).compute()
+        return canvas.finish([ax], [part], _against_axis(ax, part, along))
     margins = xr.Dataset(
         {"margin": delay_margin(dataset), "status": dataset["status"]}, attrs=dataset.attrs
     )
@@ -89,7 +95,8 @@ def _windows(ax: Axes, point: xr.Dataset, along: str) -> list[Any]:
                 zorder=3,
             )
         )
-    ax.set_xlim(edges[0], edges[-1])
+    top = max(1, ax.dataLim.ymax)
+    ax.set(xlim=(edges[0], edges[-1]), ylim=(-0.05 * top, 1.08 * top))
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     return handles
 

@@ -49,7 +49,7 @@ def _plane(ax: Axes, point: xr.Dataset) -> list[Any]:
         counts = counts_from_curves(point, 600).values.T
         most = max(2, counts.max())
         colours = ListedColormap(
-            ["#bdbdbd", STABLE, *colormaps["Oranges"](np.linspace(0.0, 0.35, most))]
+            ["#bdbdbd", STABLE, *colormaps["Oranges"](np.linspace(0.04, 0.4, max(most, 8))[:most])]
         )
         ax.imshow(
             counts,
@@ -63,8 +63,8 @@ def _plane(ax: Axes, point: xr.Dataset) -> list[Any]:
         )
         handles += [
             Patch(color=colours(code + 1), label=label)
-            for code, label in ((0, "stable"), (-1, "no equilibrium"))
-            if np.any(counts == code)
+            for code, label in ((0, "stable"), (2, "unstable"), (-1, "no equilibrium"))
+            if np.any(np.sign(counts) == np.sign(code))
         ]
     ax.set(xlabel=symbol(names[0]), ylabel=symbol(names[1]), xlim=ranges[0], ylim=ranges[1])
 

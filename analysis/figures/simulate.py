@@ -123,7 +123,7 @@ def _maxima(ax: Axes, dataset: xr.Dataset) -> list[Any]:
             values.ravel(),
             ".",
             color=_COLOURS[code],
-            ms=1.5 if len(x) > 60 else 5,
+            ms=np.clip(400 / len(x), 1.5, 6),
             mew=0,
             rasterized=True,
         )

@@ -68,10 +68,16 @@ def series_and_portraits(dataset: xr.Dataset, canvas: Canvas) -> Any:
 
 
 def _series(ax: Axes, point: xr.Dataset) -> None:
+    values = point["trajectory"]
+    swing = (values.max("time") - values.min("time")).max()
+    # Small swings about levels that are far apart would look flat.
+    if 1e-4 < swing / (values.max() - values.min() + np.finfo(float).tiny) < 0.1:
+        values = values - values.mean("time")
+        ax.set_ylabel("departure from the mean")
     for state, colour in zip(point["state"].values, itertools.cycle(_STATE_COLOURS)):
         ax.plot(
             point["time"],
-            point["trajectory"].sel(state=state),
+            values.sel(state=state),
             color=colour,
             lw=0.9,
             label=symbol(state),
@@ -100,8 +106,9 @@ def _portrait(ax: Any, point: xr.Dataset) -> None:
     ax.plot(*path[settled:].T, color=INK, lw=0.7)
     ax.plot(*path[-1:].T, "o", color=RED, ms=3)
     ax.set(**{f"{which}label": symbol(state) for which, state in zip("xyz", states, strict=False)})
-    ax.locator_params(nbins=4)
+    ax.locator_params(nbins=2 if ax.name == "3d" else 4)
     if ax.name == "3d":
+        ax.tick_params(labelsize="x-small", pad=0)
         ax.set_box_aspect(None, zoom=0.85)
 
 

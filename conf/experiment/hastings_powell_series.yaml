@@ -5,6 +5,6 @@ parameters: {tau2: tau1}
 axes:
   tau1: [0.13, 0.16]
 task: simulate
-simulate: {t_end: 1500, samples: 9000}
+simulate: {t_end: 800, samples: 8000}
 out: hastings_powell_series.zarr
 figure: true

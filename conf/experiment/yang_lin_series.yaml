@@ -5,6 +5,6 @@ axes:
   tau1: [2.91, 3.51]
   tau2: [3.44, 6.68]
 task: simulate
-simulate: {t_end: 3000, samples: 6000}
+simulate: {t_end: 2000, samples: 6000}
 out: yang_lin_series.zarr
 figure: true

@@ -206,7 +206,9 @@ class _Path:
             change - residual_at(self.system, state, parameters),
         )
         orientation = np.linalg.slogdet(np.moveaxis(near.jacobian, -1, 0))[0]
-        return _Position(share, state, guess, near.step(change, state) / nudge, near.blur(state), orientation)
+        return _Position(
+            share, state, guess, near.step(change, state) / nudge, near.blur(state), orientation
+        )
 
     def _step(
         self, here: _Position, target: np.ndarray, share: np.ndarray

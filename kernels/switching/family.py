@@ -222,7 +222,9 @@ class Family:
                 kernel(sample.state, 0 * sample.state, sample.parameters)[0].residual, sample.state
             )
             if singular.any():
-                shift[:, singular] = self._shift_by_differences(take(sample, np.flatnonzero(singular)), i)
+                shift[:, singular] = self._shift_by_differences(
+                    take(sample, np.flatnonzero(singular)), i
+                )
             changes, delays = kernel(sample.state, shift, sample.parameters)
             result.append((changes.matrices, delays))
         return result

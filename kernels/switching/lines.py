@@ -178,7 +178,10 @@ def _checked(
     lowest, highest = np.full(total, np.inf), np.full(total, -np.inf)
     if len(gap):
         # In each gap, and at both ends of the range, so that the outer gaps can hide nothing.
-        first, last = gap == 0, (gap == np.bincount(found.lane, minlength=total)[lane]) & ~overflow[lane]
+        first, last = (
+            gap == 0,
+            (gap == np.bincount(found.lane, minlength=total)[lane]) & ~overflow[lane],
+        )
         values = np.concatenate(
             [
                 edges[gap, lane] + 0.487 * widths[gap, lane],

@@ -38,13 +38,18 @@ def sample(result: xr.Dataset, count: int) -> Sample:
     """`count` points of `result` that have an equilibrium."""
     task = load_job(result.attrs["config"]).task
     random = np.random.default_rng(1)
-    places = {
-        axis: xr.DataArray(random.integers(result.sizes[axis], size=count))
-        for axis in task.problem.axes
-    }
-    found = result.isel(places).compute(scheduler="synchronous")
+    # Random rows and columns first: Dask's pointwise indexing takes memory for the whole grid.
+    crossed = result.isel(
+        {
+            axis: np.sort(random.integers(result.sizes[axis], size=count))
+            for axis in task.problem.axes
+        }
+    ).compute(scheduler="synchronous")
+    found = crossed.isel(
+        {axis: xr.DataArray(random.permutation(count)) for axis in task.problem.axes}
+    )
     parameters = task.problem.vectors(
-        task.problem.completed({axis: found[axis].values for axis in places})
+        task.problem.completed({axis: found[axis].values for axis in task.problem.axes})
     )
     with np.errstate(all="ignore"):
         task.prepare()

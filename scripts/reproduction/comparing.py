@@ -110,7 +110,10 @@ def switch_row(quantity: str, printed: str, line: xr.Dataset, count: int | None 
             max(abs(float(point.abscissa)) for point in dense_at(line, places))
             for places in ([float(text) for text in printed.split(",")], values.tolist())
         )
-        return f"Collocation: the rightmost root is {'up to ' * (len(values) > 1)}{theirs:.1g} off the axis as printed, and {ours:.0e} as computed"
+        return (
+            f"Collocation: the rightmost root is {'up to ' * (len(values) > 1)}{theirs:.1g} off the axis as printed, "
+            f"and {f'{ours:.0e} off' if ours else 'on'} it as computed"
+        )
 
     return numbers(quantity, printed, values, check)
 
@@ -126,6 +129,19 @@ def frequency_row(printed: str, line: xr.Dataset) -> Row:
     )
 
 
+def equilibrium_row(quantity: str, printed: str, point: xr.Dataset) -> Row:
+    """The equilibrium. With no delay each of these is stable, so a simulation ends on it."""
+    undelayed = {"tau1": 0.0, "tau2": 0.0}
+    linear = again(point, undelayed)
+
+    def check() -> str:
+        settings = {"t_end": 30 / abs(float(linear.abscissa)), "lyapunov": 0, "rtol": 1e-9}
+        final = again(point, undelayed, task="simulate", simulate=settings).final.values
+        return f"Simulation with no delay ends at {', '.join(f'{value:.6g}' for value in final)}"
+
+    return numbers(quantity, printed, linear.equilibrium, check)
+
+
 def growth_by_simulation(point: xr.Dataset, parameters: dict[str, float] | None = None) -> str:
     """The rate at which small disturbances of the equilibrium grow, from the integrator alone."""
     linear = again(point, parameters)
@@ -136,7 +152,7 @@ def growth_by_simulation(point: xr.Dataset, parameters: dict[str, float] | None 
     result = again(
         point, parameters, model=model, task="simulate", simulate={"t_end": t_end, "lyapunov": 1}
     )
-    return f"Simulation: disturbances grow at the rate {float(result.lyapunov[0]):.2g}; the rightmost root has {float(linear.abscissa):.2g}"
+    return f"Simulation: the growth rate is {float(result.lyapunov[0]):.2g}, and Re λ is {float(linear.abscissa):.2g}"
 
 
 def regime_row(quantity: str, printed: str, point: xr.Dataset) -> Row:
@@ -146,6 +162,7 @@ def regime_row(quantity: str, printed: str, point: xr.Dataset) -> Row:
     def check() -> str:
         result = again(point, task="simulate", simulate=settings | {"rtol": 1e-10, "samples": 0})
         seen = result.sel(state=settings["observe"])
-        return f"At rtol 1e-10: {regime(result)}, {settings['observe']} in [{float(seen.minimum):.3g}, {float(seen.maximum):.3g}]"
+        extent = f"[{float(seen.minimum):.3g}, {float(seen.maximum):.3g}]"
+        return f"At rtol 1e-10: {regime(result)}, {settings['observe']} in {extent}"
 
     return claim(quantity, printed, regime(point), check)

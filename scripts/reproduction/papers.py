@@ -9,12 +9,14 @@ import xarray as xr
 
 import ddesweep
 from ddesweep.analysis import stable_intervals, stable_regions
+from ddesweep.kernels.status import Regime
 from reproduction.comparing import (
     Row,
     again,
     claim,
     dense_at,
     direction,
+    equilibrium_row,
     frequency_row,
     growth_by_simulation,
     numbers,
@@ -31,7 +33,7 @@ def _yang_lin(result: Results) -> Iterator[Row]:
     curve, first, second = map(
         result, ("yang_lin_curve", "yang_lin_hopf_tau1", "yang_lin_hopf_tau2")
     )
-    yield numbers("Equilibrium", "0.8021, 0.1031, 4.8453", again(curve).equilibrium)
+    yield equilibrium_row("Equilibrium", "0.8021, 0.1031, 4.8453", curve)
 
     def by_collocation() -> str:
         wide = again(curve, task="curves", curves={"plane": {"tau1": [0, 90], "tau2": [0, 90]}})
@@ -165,7 +167,14 @@ def _li(result: Results) -> Iterator[Row]:
         f"{', '.join(map(str, counts))} peaks",
         agrees=np.array_equal(counts[1:], 2 * counts[:-1]),
     )
-    yield regime_row("At (3.1, 0.67)", "chaotic", doubling.sel(tau2=0.67))
+    diagram = result("li_bifurcation")
+    chaotic = diagram.tau2.values[diagram.regime == Regime.CHAOTIC]
+    yield claim(
+        "Then, for τ₂ up to 0.68",
+        "chaos",
+        f"chaotic at {len(chaotic)} of {diagram.tau2.size} values",
+        agrees=len(chaotic) > 0,
+    )
     yield regime_row("At (11, 0.52)", "quasi-periodic", chaos.sel(tau1=11))
     yield regime_row("At (37, 0.52)", "chaotic", chaos.sel(tau1=37))
     for place, point in {
@@ -180,7 +189,7 @@ def _li(result: Results) -> Iterator[Row]:
 def _xu_liao(result: Results) -> Iterator[Row]:
     line = result("xu_liao_hopf")
     hopf = switches(line).isel(crossing=0)
-    yield numbers("Equilibrium", "1.0, 0.5, 0.8", again(line).equilibrium)
+    yield equilibrium_row("Equilibrium", "1.0, 0.5, 0.8", line)
     yield switch_row("First Hopf point in τ₁ + τ₂", "1.5512", line)
     yield frequency_row("0.8541", line)
     slope, c1 = complex(hopf.dlambda), complex(hopf.c1)
@@ -217,13 +226,11 @@ def _xu_liao(result: Results) -> Iterator[Row]:
 def _hastings_powell(result: Results) -> Iterator[Row]:
     both = result("hastings_powell_both")
 
-    def by_simulation() -> str:
-        final = again(
-            both, {"tau1": 0}, task="simulate", simulate={"t_end": 3000, "lyapunov": 0}
-        ).final.values
-        return f"Simulation with no delay ends at {', '.join(f'{value:.5f}' for value in final)}"
+    def by_collocation() -> str:
+        points = dense_at(both, np.linspace(0, 3, 31).tolist())
+        return f"Collocation: Re λ is at least {min(float(point.abscissa) for point in points):.2g} at 31 values"
 
-    yield numbers("Equilibrium", "1.2454, 0.1523, 0.9467", again(both).equilibrium, by_simulation)
+    yield equilibrium_row("Equilibrium", "1.2454, 0.1523, 0.9467", both)
     for name, label, value in (
         ("equal", "τ₁ = τ₂", "2.31"),
         ("tau1", "τ₁", "2.58"),
@@ -234,9 +241,7 @@ def _hastings_powell(result: Results) -> Iterator[Row]:
         "At τ₁ = 2.5",
         "stable for τ₂ under 2.37",
         "stable somewhere" if stable_intervals(both) else "unstable for τ₂ up to 3",
-        lambda: (
-            f"Collocation: Re λ is at least {min(float(point.abscissa) for point in dense_at(both, np.linspace(0, 3, 31).tolist())):.2g} at 31 values"
-        ),
+        by_collocation,
     )
 
 
@@ -287,7 +292,7 @@ def _agrawal(result: Results) -> Iterator[Row]:
     for key, (name, equilibrium, conditions, value, omega, stable, unstable) in _AGRAWAL.items():
         table, line = result(f"agrawal_{key}_table"), result(f"agrawal_{key}_switch")
         line = line.sel(w5=0.152) if key == "cm" else line
-        yield numbers(f"**{name}:** equilibrium", equilibrium, table.equilibrium)
+        yield equilibrium_row(f"**{name}:** equilibrium", equilibrium, table.sel(tau1=0, tau2=0))
         roots = table.roots.sel(tau1=0, tau2=0).dropna("root").values
         _, mu1, mu2, mu3 = np.poly(np.append(roots, roots[roots.imag > 0].conj())).real
         yield numbers(
@@ -323,13 +328,17 @@ def _agrawal(result: Results) -> Iterator[Row]:
             "stable",
             "stable" if point.stable_for_all_delays == 1 else "not stable",
         )
-    window = result("agrawal_w5_y").sel(tau1=0, w5=slice(0.35, 0.385))
-    periodic = int(window.period.count())
-    yield claim(
-        "Set 2, w5 from 0.35 to 0.385",
-        "a periodic window",
-        f"periodic at {periodic} of {window.w5.size} values",
-        agrees=periodic > 0.8 * window.w5.size,
+    diagram = result("agrawal_w5_y").sel(tau1=0)
+    chaotic = diagram.w5.values[diagram.regime == Regime.CHAOTIC]
+    widest = np.argmax(np.diff(chaotic))
+    yield numbers(
+        "Set 2, the periodic window in w5",
+        "0.350, 0.385",
+        chaotic[widest : widest + 2],
+        lambda: (
+            "w5 = 0.355. "
+            + regime_row("", "periodic", diagram.sel(w5=0.355, method="nearest")).second_method
+        ),
     )
     for number, regimes in {
         4: {
