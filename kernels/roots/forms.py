@@ -29,6 +29,10 @@ class Points:
         self.delays = delays  # [m, points]
         self.rates = fastest_rate(matrices)
         self.terms = terms_of(pattern)
+        # In a long expansion of high degree much cancels, so its bounds allow only tiny steps.
+        self.expands_well = self.terms is not None and (
+            pattern.shape[1] < 5 or len(self.terms.degrees) <= 8
+        )
 
     def moved(self, points: np.ndarray, delays: np.ndarray) -> "Points":
         """The chosen points at other `delays` [m, points], without expanding anything again."""
@@ -75,9 +79,12 @@ class Form:
 def forms_for(points: Points, compiled: bool) -> list[Form]:
     """The forms to try, fastest first. Only the first is compiled: the rest see few points."""
     size = points.pattern.shape[1]
-    lanes = fitted_lanes(max(16, 2**15 // size**2), 2048 * size**2, 2**16)
-    if points.terms is None:
-        return [Form(points.linearisation, *_matrix_kernels(compiled), lanes, 3e-2)]
+    lanes = max(16, 2**15 // size**2)
+    if points.terms is None or (compiled and not points.expands_well):
+        lanes = (
+            fitted_lanes(320 * max(1, 800 // size**2), 2048 * size**2, 2**16) if compiled else lanes
+        )
+        return [Form(points.linearisation, *_matrix_kernels(compiled), lanes, 3e-3)]
     return [
         Form(
             points.quasi_polynomial,
@@ -98,5 +105,5 @@ def _polynomial_kernels(terms: Terms, compiled: bool) -> tuple[Any, Any]:
 @lru_cache
 def _matrix_kernels(compiled: bool) -> tuple[Any, Any]:
     if compiled:
-        return Batched(matrix.polish, 16, 8), Batched(matrix.count, 16, 8)
+        return Batched(matrix.polish, 40, 8), Batched(matrix.count, 40, 8)
     return matrix.polish, partial(matrix.count, limit=3000)

@@ -8,6 +8,7 @@ from ddesweep.kernels.elementary import Split
 from ddesweep.kernels.roots.collocation import approximate_roots, root_bound
 from ddesweep.kernels.roots.dense import dense_spectrum
 from ddesweep.kernels.roots.forms import Form, Points, forms_for
+from ddesweep.kernels.roots.prediction import predicted
 from ddesweep.kernels.roots.tracking import Tracked, track
 from ddesweep.kernels.roots.types import AXIS_BAND, Spectrum, listed
 
@@ -15,7 +16,9 @@ _REFINEMENT = 49  # points of a lattice for each point of the next coarser one
 _SEEDINGS = ((256, 24), (16, 48), (1, 96))  # which share of the failures, and the highest degree
 _MAX_SEED_SIZE = 600
 _SPREADS = 8
-_SPARE_ROOTS = 4  # on coarse lattices, where a root has far to go before it is the rightmost
+# On coarse lattices a root has far to go before it is the rightmost. They keep this many more, and one
+# for each state.
+_SPARE_ROOTS = 4
 
 
 def grid_spectrum(points: Points, grid: np.ndarray, wanted: int, compiled: bool) -> Spectrum:
@@ -78,20 +81,27 @@ class _Lattice:
         self.cells = np.flatnonzero(grid >= 0)
         self.lanes = grid.ravel()[self.cells]
         self.result = Tracked.empty(rows, len(self.lanes))
+        self.spare = _SPARE_ROOTS + points.pattern.shape[1]
 
     def solve(self) -> Tracked:
         everyone = np.arange(len(self.lanes))
         if len(everyone) > 4:
-            parents, which = self._coarser()
-            self._attempt(everyone, take(parents.first(self.rows), which))
+            parents, known, which = self._coarser()
+            # A prediction costs more than the expanded determinant's Newton steps, so there it waits for a failure.
+            if self.points.expands_well:
+                self._attempt(everyone, take(parents.first(self.rows), which))
+            else:
+                guesses = self._carried(take(parents, which), known[which], everyone)
+                self._attempt(everyone, guesses.first(self.rows))
             failed = self._failed()
-            self._attempt(failed, take(parents, which[failed]))
+            guesses = self._carried(take(parents, which[failed]), known[which[failed]], failed)
+            self._attempt(failed, guesses.first(self.rows + _SPARE_ROOTS))
             self._spread()
         # Failures lie together, so a few seeds may do for all of them.
         for stride, max_degree in _SEEDINGS:
             seeded = self._failed()[stride // 2 :: stride]
             if len(seeded):
-                seeds = Tracked.empty(self.wanted + _SPARE_ROOTS, len(seeded))
+                seeds = Tracked.empty(self.wanted + self.spare, len(seeded))
                 for i, lane in enumerate(self.lanes[seeded]):
                     self._seed(lane, max_degree, seeds.roots[:, i], seeds.multiplicity[:, i])
                 self._attempt(seeded, seeds)
@@ -101,20 +111,26 @@ class _Lattice:
     def _failed(self) -> np.ndarray:
         return np.flatnonzero(self.result.n_unstable < 0)
 
-    def _coarser(self) -> tuple[Tracked, np.ndarray]:
-        """The roots on a coarser lattice, and for each point here the nearest one there."""
+    def _coarser(self) -> tuple[Tracked, np.ndarray, np.ndarray]:
+        """The roots on a coarser lattice, its points' numbers, and for each point here the nearest one there."""
         shape = self.grid.shape
         stride = max(2, round(_REFINEMENT ** (1 / sum(length > 1 for length in shape))))
         coarse = self.grid[
             np.ix_(*(np.minimum(np.arange(0, n, stride) + stride // 2, n - 1) for n in shape))
         ]
-        lattice = _Lattice(self.points, self.forms, coarse, self.wanted, self.wanted + _SPARE_ROOTS)
+        lattice = _Lattice(self.points, self.forms, coarse, self.wanted, self.wanted + self.spare)
         parents = Tracked.empty(lattice.rows, coarse.size)
         put(parents, lattice.cells, lattice.solve())
         nearest = np.arange(coarse.size).reshape(coarse.shape)[
             np.ix_(*(np.arange(n) // stride for n in shape))
         ]
-        return parents, nearest.ravel()[self.cells]
+        return parents, coarse.ravel(), nearest.ravel()[self.cells]
+
+    def _carried(self, source: Tracked, known: np.ndarray, chosen: np.ndarray) -> Tracked:
+        """The roots in `source`, which are those of the points `known`, predicted at the chosen points."""
+        roots = predicted(self.points, source.roots, known, self.lanes[chosen])
+        rows, lanes = np.argsort(-roots.real, axis=0), np.arange(len(chosen))
+        return Tracked(roots[rows, lanes], source.multiplicity[rows, lanes], source.n_unstable)
 
     def _spread(self) -> None:
         """Retries each failure from the solved points nearest to it, for as long as that helps."""
@@ -128,7 +144,10 @@ class _Lattice:
             cells = np.ravel_multi_index(
                 tuple(nearest.reshape(self.grid.ndim, -1)[:, self.cells[failed]]), self.grid.shape
             )
-            self._attempt(failed, take(self.result, np.searchsorted(self.cells, cells)))
+            solved = np.searchsorted(self.cells, cells)
+            self._attempt(
+                failed, self._carried(take(self.result, solved), self.lanes[solved], failed)
+            )
             before, failed = len(failed), self._failed()
             if len(failed) > 0.9 * before:
                 return

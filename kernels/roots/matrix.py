@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ddesweep.kernels.batching import iterate, namespace
-from ddesweep.kernels.elementary import EPSILON, Split
+from ddesweep.kernels.batching import iterate, kept, namespace
+from ddesweep.kernels.elementary import EPSILON, Split, unit_circle
 from ddesweep.kernels.roots.hints import Hint, better_hint
+from ddesweep.kernels.roots.resolvent import Resolvent, resolvent
 from ddesweep.kernels.roots.types import (
     MAX_COUNT_STEPS,
     ROOT_TOLERANCE,
@@ -22,18 +23,10 @@ from ddesweep.kernels.roots.types import (
 
 _MAX_NEWTON_STEPS = 12
 _PROBES = np.exp(1j * (0.4 + 2 * np.pi * np.arange(3) / 3))
-# For ‖E‖ ≤ 0.9 in the Frobenius norm, |log det(I + E) − tr E| ≤ −log(0.1) − 0.9, well under π.
-_LARGEST_CHANGE = 0.9
-
-
-class _Resolvent(NamedTuple):
-    """Δ(λ)⁻¹ and what follows from it. Here lanes come before the matrix axes."""
-
-    phase: Any  # arg det Δ, in (−π, π]
-    singular: Any
-    inverse: Any  # Δ⁻¹
-    delayed: list[Any]  # Δ⁻¹·Aₖ·exp(−λτₖ) for each delay
-    slope: Any  # Δ⁻¹·Δ′, whose trace is f′/f
+# For ‖E‖ ≤ 0.85 in the Frobenius norm, |log det(I + E) − tr E| ≤ −log(0.15) − 0.85. Twice that is
+# well under π.
+_LARGEST_CHANGE = 0.85
+_BOLDNESS = 0.6  # the share of its expected reach that the next sample is trusted with
 
 
 class _Newton(NamedTuple):
@@ -42,17 +35,19 @@ class _Newton(NamedTuple):
 
 
 class _Scan(NamedTuple):
-    omega: Any
+    covered: Any  # the scan is proved up to this ω
+    gap: Any  # from there to the next sample
     going: Any  # 1; then 0 once the lane is past all roots, or -1 if it is stuck
-    phase: Any  # arg det Δ, unwrapped: as predicted for `omega`, or as found once ended
+    phase: Any  # arg det Δ, unwrapped: as predicted for `covered`, or as found once ended
     start: Any  # the same at ω = 0
+    length: Any  # how far the last sample reached
     hint: Hint
 
 
 def log_derivative(system: Linearisation, point: Any) -> Any:
     """f′/f at the complex `point` [lanes], where f = det Δ; NaN where Δ is singular."""
-    at = _resolvent(system, point)
-    return namespace(point).where(at.singular, np.nan, _trace(at.slope))
+    at = resolvent(system, point)
+    return namespace(point).where(at.singular, np.nan, at.slope.trace)
 
 
 def polish(system: Linearisation, guess: Split) -> Polished:
@@ -65,12 +60,11 @@ def polish(system: Linearisation, guess: Split) -> Polished:
     longest = xp.max(system.delays, axis=0, initial=0.0)
 
     def step(state: _Newton) -> _Newton:
-        at = _resolvent(system, state.root.real + 1j * state.root.imag)
-        bend = xp.sum(at.slope * xp.swapaxes(at.slope, -1, -2), axis=(-1, -2))
-        bend += sum(
-            delay**2 * _trace(part) for delay, part in zip(system.delays, at.delayed, strict=True)
+        at = resolvent(system, state.root.real + 1j * state.root.imag)
+        bend = at.slope_squared + sum(
+            delay**2 * part.trace for delay, part in zip(system.delays, at.delayed, strict=True)
         )
-        change = xp.where(at.singular | ~going(state), 0.0, _trace(at.slope) / bend)
+        change = xp.where(at.singular | ~going(state), 0.0, at.slope.trace / bend)
         change = xp.where(xp.isfinite(change), change, 0.0)
         shrink = xp.minimum(1.0, 1.0 / (xp.abs(change) * longest))
         return _Newton(
@@ -85,9 +79,9 @@ def polish(system: Linearisation, guess: Split) -> Polished:
     imag = xp.where(xp.abs(root.imag) < 0.25 * radius, 0.0, xp.abs(root.imag))
     offsets = _PROBES[:, None] * radius
     probes = root.real + 1j * imag + offsets
-    at = _resolvent(system, probes)
-    orders = offsets * _trace(at.slope)
-    noise = _noise(system, probes, _reach(system, root.real), _norm(at.inverse))
+    at = resolvent(system, probes)
+    orders = offsets * at.slope.trace
+    noise = _noise(system, probes, _reach(system, root.real), at.inverse.norm)
     clear = ~at.singular & (noise < 0.5)
     real = xp.where(xp.abs(root.real) <= radius * xp.min(noise, axis=0), 0.0, root.real)
     multiplicity = xp.round(xp.mean(orders.real, axis=0))
@@ -100,56 +94,78 @@ def count(
 ) -> Count:
     """The roots with Re λ > `line` [lanes], by the argument principle along λ = line + iω.
 
-    Write Δ(λ + ih) = Δ(λ)(I + E). Each step h keeps ‖E‖ small by a bound, so that tr E predicts
-    the change in arg det Δ well enough to tell which turn the next value is on. The scan ends
-    where Δ = λ(I + E) with E as small. `most` and `known` are as in the polynomial form.
+    Write Δ(λ + ih) = Δ(λ)(I + E). Each sample covers the h on either side for which a bound keeps
+    ‖E‖ small, so that tr E predicts the change in arg det Δ. Where two samples' stretches meet, that
+    tells which turn the later one is on. The scan ends above all roots, from where the rest of the
+    change is known. `most` and `known` are as in the polynomial form.
     """
     xp = namespace(system)
     size = system.matrices.shape[1]
     reach = _reach(system, line)
+    # With a margin against rounding in the last elimination.
+    top = 1.02 * _height(system, line) + 1e-5 * (reach + xp.abs(line))
     longest = xp.maximum(xp.max(system.delays, axis=0, initial=0.0), 1 / system.rate)
 
     def step(scan: _Scan) -> _Scan:
-        point = line + 1j * scan.omega
-        at = _resolvent(system, point)
-        phase = at.phase + 2 * math.pi * xp.round((scan.phase - at.phase) / (2 * math.pi))
+        omega = scan.covered + scan.gap
+        point = line + 1j * omega
+        at = resolvent(system, point)
+        length = _safe_length(system, at)
+        predicted = scan.phase - _turn(system, at, -scan.gap)
+        phase = at.phase + 2 * math.pi * xp.round((predicted - at.phase) / (2 * math.pi))
 
-        inverse, slope = _norm(at.inverse), _norm(at.slope)
-        delayed = list(zip(system.delays, map(_norm, at.delayed), strict=True))
-        noise = _noise(system, point, reach, inverse)
-        bend = sum(delay**2 * norm for delay, norm in delayed)
-        taylor = 2 * _LARGEST_CHANGE / (slope + xp.sqrt(slope**2 + 2 * bend * _LARGEST_CHANGE))
-        # However far the delayed terms turn, each changes by at most twice its size.
-        dominated = (_LARGEST_CHANGE - 2 * sum(norm for _, norm in delayed)) / inverse
-        length = xp.maximum(taylor, dominated)
-        change = 1j * length * _trace(at.inverse)
-        for delay, part in zip(system.delays, at.delayed, strict=True):
-            change -= _trace(part) * xp.expm1(-1j * length * delay)
-
-        moves = ~at.singular & (noise < 0.05) & (length > 0)
-        moves &= (scan.omega == 0) | (scan.start - phase < math.pi * (most + size + 2))
-        going = xp.where(_LARGEST_CHANGE * xp.abs(point) > reach, 0.0, xp.where(moves, 1.0, -1.0))
-        newton = 1 / _trace(at.slope)
+        clear = ~at.singular & (_noise(system, point, reach, at.inverse.norm) < 0.05)
+        joined = clear & (length > scan.gap)
+        moves = joined & ((omega == 0) | (scan.start - phase < math.pi * (most + size + 2)))
+        ended = (omega > top) & joined
+        # A sample that does not reach back is taken again with no gap.
+        again = ~joined & (scan.gap > 0)
+        going = xp.where(ended, 0.0, xp.where(moves | again, 1.0, -1.0))
+        trend = xp.clip((length - scan.length) / (scan.length + scan.gap), -1.0, 0.4)
+        gap = _BOLDNESS * length * (1 + trend) / (1 - _BOLDNESS * trend)
+        newton = 1 / at.slope.trace
+        onward = going > 0
         return _Scan(
-            omega=scan.omega + xp.where(going > 0, length, 0.0),
+            covered=xp.where(again, scan.covered, omega + xp.where(onward, length, 0.0)),
+            gap=xp.where(onward & ~again, gap, 0.0),
             going=going,
-            phase=phase + xp.where(going > 0, change.imag, 0.0),
-            start=xp.where(scan.omega == 0, phase, scan.start),
+            phase=xp.where(
+                again, scan.phase, phase + xp.where(onward, _turn(system, at, length), 0.0)
+            ),
+            start=xp.where(omega == 0, phase, scan.start),
+            length=xp.where(again, scan.length, length),
             hint=better_hint(
-                scan.hint, Split(line, scan.omega), Split(newton.real, newton.imag), known, longest
+                scan.hint, Split(line, omega), Split(newton.real, newton.imag), known, longest
             ),
         )
 
-    first = _Scan(0.0, 1.0, 0.0, 0.0, Hint(line, 0.0, -xp.inf))
+    first = _Scan(0.0, 0.0, 1.0, 0.0, 0.0, 1e-9 * system.rate, Hint(line, 0.0, -xp.inf))
     scan = iterate(step, lambda scan: scan.going > 0, first, limit)
 
-    end = line + 1j * scan.omega
-    traces = xp.trace(system.matrices, axis1=1, axis2=2)
-    tail = -(traces[0] + xp.sum(traces[1:] * xp.exp(-end * system.delays), axis=0)) / end
-    roots = xp.round((size * xp.angle(end) + tail.imag - (scan.phase - scan.start)) / math.pi)
+    remaining = _remaining_phase(system, line + 1j * scan.covered)
+    roots = xp.round(size / 2 + (remaining - (scan.phase - scan.start)) / math.pi)
     return Count(
         xp.where((scan.going == 0) & (roots >= 0), roots, -1.0), scan.hint.real, scan.hint.imag
     )
+
+
+def _safe_length(system: Linearisation, at: Resolvent) -> Any:
+    """The largest |h| that is sure to keep ‖E‖ within `_LARGEST_CHANGE`."""
+    xp, slope = namespace(system), at.slope.norm
+    bend = sum(delay**2 * part.norm for delay, part in zip(system.delays, at.delayed, strict=True))
+    taylor = 2 * _LARGEST_CHANGE / (slope + xp.sqrt(slope**2 + 2 * bend * _LARGEST_CHANGE))
+    # However far the delayed terms turn, each changes by at most twice its size.
+    dominated = (_LARGEST_CHANGE - 2 * sum(part.norm for part in at.delayed)) / at.inverse.norm
+    return xp.maximum(taylor, dominated)
+
+
+def _turn(system: Linearisation, at: Resolvent, length: Any) -> Any:
+    """Im tr E for h = `length`."""
+    turn = length * at.inverse.trace.real
+    for delay, part in zip(system.delays, at.delayed, strict=True):
+        wave = unit_circle(-length * delay)
+        turn -= part.trace.real * wave.imag + part.trace.imag * (wave.real - 1)
+    return turn
 
 
 def _reach(system: Linearisation, line: Any) -> Any:
@@ -166,28 +182,31 @@ def _noise(system: Linearisation, point: Any, reach: Any, inverse_norm: Any) -> 
     return 4 * EPSILON * inverse_norm * (xp.abs(point) + reach * (1 + phase))
 
 
-def _resolvent(system: Linearisation, point: Any) -> _Resolvent:
-    """At `point` [..., lanes]."""
+def _height(system: Linearisation, line: Any) -> Any:
+    """A bound on the ω at which −iΔ(`line` + iω) can fail to have a positive definite Hermitian part."""
     xp = namespace(system)
-    present, *past = xp.moveaxis(system.matrices, -1, 1)
-    identity = xp.eye(present.shape[-1])
-    waves = [xp.exp(-point * delay)[..., None, None] for delay in system.delays]
-    terms = [matrix * wave for matrix, wave in zip(past, waves, strict=True)]
-    delta = point[..., None, None] * identity - present - sum(terms)
-    sign, log_size = xp.linalg.slogdet(delta)
-    singular = ~xp.isfinite(log_size)
-    inverse = xp.linalg.inv(xp.where(singular[..., None, None], identity, delta))
-    delayed = [inverse @ term for term in terms]
-    slope = inverse + sum(
-        delay[:, None, None] * part for delay, part in zip(system.delays, delayed, strict=True)
+    present = system.matrices[0]
+    sizes = xp.abs(
+        xp.concatenate([0.5 * (present - present.swapaxes(0, 1))[None], system.matrices[1:]])
     )
-    return _Resolvent(xp.angle(sign), singular, inverse, delayed, slope)
+    # Two bounds on the square of the spectral norm.
+    by_sums = sizes.sum(axis=1).max(axis=1) * sizes.sum(axis=2).max(axis=1)
+    norms = xp.sqrt(xp.minimum(by_sums, xp.sum(sizes**2, axis=(1, 2))))
+    return norms[0] + xp.sum(norms[1:] * xp.exp(-line * system.delays), axis=0)
 
 
-def _trace(matrices: Any) -> Any:
-    return namespace(matrices).trace(matrices, axis1=-2, axis2=-1)
+def _remaining_phase(system: Linearisation, point: Any) -> Any:
+    """arg det(−iΔ) at `point` [lanes] above `_height`, on the branch that tends to 0 as ω grows.
 
-
-def _norm(matrices: Any) -> Any:
-    xp = namespace(matrices)
-    return xp.sqrt(xp.sum(matrices.real**2 + matrices.imag**2, axis=(-1, -2)))
+    Elimination keeps a Hermitian part positive definite. So every pivot stays in the right
+    half-plane from here on, and their principal arguments add up to that branch.
+    """
+    xp = namespace(system)
+    waves = xp.exp(-point * system.delays)[:, None, None]
+    delayed = xp.sum(system.matrices[1:] * waves, axis=0)
+    rest = -1j * (point * np.eye(len(delayed))[..., None] - system.matrices[0] - delayed)
+    pivots = []
+    while len(rest):
+        pivots.append(rest[0, 0])
+        rest = kept(rest[1:, 1:] - rest[1:, :1] * kept(rest[0, 1:] / rest[0, 0]))
+    return xp.sum(xp.angle(xp.stack(pivots)), axis=0)

@@ -17,6 +17,7 @@ from ddesweep.tasks.base import Variable
 MAX_ROOTS = 500
 # Below this many points, NumPy has finished before XLA has compiled.
 _WORTH_COMPILING = 2**14
+_WORTH_COMPILING_MATRICES = 2**11
 _SHORTEST_ROW = 256  # that is cheaper to scan as a whole than to count point by point
 
 
@@ -76,7 +77,7 @@ class Stability(EquilibriumTask):
         if self.long_axis is not None:
             rows = max(1, 2**14 // size**2)
             return (min(rows * self.problem.shape[self.long_axis], 2**22),) * 2
-        cost = max(1, size**2 // 9) * (1 + self.settings.roots // 8) * (4 if size > 6 else 1)
+        cost = max(1, size**2 // 9) * (1 + self.settings.roots // 8)
         return max(64, 2**16 // cost), max(64, 2**18 // cost)
 
     def compute(self, block: Block) -> dict[str, np.ndarray]:
@@ -112,7 +113,8 @@ class Stability(EquilibriumTask):
             at_todo(which),
             np.reshape(delays, (len(delays), len(todo))),
         )
-        compiled, wanted = problem.size >= _WORTH_COMPILING, max(1, self.settings.roots)
+        worth = _WORTH_COMPILING if points.expands_well else _WORTH_COMPILING_MATRICES
+        compiled, wanted = problem.size >= worth, max(1, self.settings.roots)
         if self.settings.method == "dense":
             found, counts[todo] = plain_spectrum(points, lanes, wanted)
         elif self.settings.count_only:

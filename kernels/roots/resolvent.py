@@ -1,0 +1,160 @@
+"""The traces and norms of Δ(λ)⁻¹ that Newton's method and the root count need.
+
+NumPy gets them from LAPACK, one lane at a time. Compiled kernels eliminate in all lanes at once,
+which vectorises.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ddesweep.kernels.batching import kept, namespace, once
+from ddesweep.kernels.elementary import Split
+from ddesweep.kernels.roots.types import Linearisation
+
+
+class Measures(NamedTuple):
+    """Of one matrix in each lane."""
+
+    trace: Any
+    norm: Any  # Frobenius
+
+
+class Resolvent(NamedTuple):
+    """All arrays have the shape of the point."""
+
+    phase: Any  # arg det Δ, up to whole turns
+    singular: Any
+    inverse: Measures  # Δ⁻¹
+    delayed: list[Measures]  # Δ⁻¹·Aₖ·exp(−λτₖ) for each delay
+    slope: Measures  # Δ⁻¹·Δ′, whose trace is f′/f
+    slope_squared: Any  # the trace of its square
+
+
+def resolvent(system: Linearisation, point: Any) -> Resolvent:
+    """At the complex `point` [..., lanes]."""
+    if namespace(system) is np:
+        return _by_lapack(system, point)
+    if point.ndim > 1:
+        return jax.lax.map(lambda row: resolvent(system, row), point)
+    return _by_elimination(system, point)
+
+
+def _by_lapack(system: Linearisation, point: np.ndarray) -> Resolvent:
+    present, *past = np.moveaxis(system.matrices, -1, 1)
+    identity = np.eye(present.shape[-1])
+    waves = [np.exp(-point * delay)[..., None, None] for delay in system.delays]
+    terms = [matrix * wave for matrix, wave in zip(past, waves, strict=True)]
+    delta = point[..., None, None] * identity - present - sum(terms)
+    sign, log_size = np.linalg.slogdet(delta)
+    singular = ~np.isfinite(log_size)
+    inverse = np.linalg.inv(np.where(singular[..., None, None], identity, delta))
+    delayed = [inverse @ term for term in terms]
+    slope = inverse + sum(
+        delay[:, None, None] * part for delay, part in zip(system.delays, delayed, strict=True)
+    )
+
+    def measured(matrices: np.ndarray) -> Measures:
+        squares = np.sum(matrices.real**2 + matrices.imag**2, axis=(-1, -2))
+        return Measures(np.trace(matrices, axis1=-2, axis2=-1), np.sqrt(squares))
+
+    return Resolvent(
+        np.angle(sign),
+        singular,
+        measured(inverse),
+        [measured(part) for part in delayed],
+        measured(slope),
+        np.sum(slope * np.swapaxes(slope, -1, -2), axis=(-1, -2)),
+    )
+
+
+def _by_elimination(system: Linearisation, point: Any) -> Resolvent:
+    """Here matrices are [n, n, lanes]."""
+    present, *past = system.matrices
+    size = len(present)
+    identity = np.eye(size)[..., None]
+    waves = [jnp.exp(-point * delay) for delay in system.delays]
+    waves = kept([Split(wave.real, wave.imag) for wave in waves])
+    delta = Split(point.real * identity - present, point.imag * identity)
+    for matrix, wave in zip(past, waves, strict=True):
+        delta = delta.plus(wave.scaled(-matrix))
+    inverse, turn = _inverted(delta)
+
+    slope, delayed = inverse, []
+    for matrix, wave, delay in zip(past, waves, system.delays, strict=True):
+        product = kept(Split(*(_product(part, matrix) for part in inverse)))
+        delayed.append(product.times(wave))
+        slope = slope.plus(delayed[-1].scaled(delay))
+    slope = kept(slope)
+
+    def measured(matrix: Split) -> Measures:
+        trace = once(Split(*(sum(part[i, i] for i in range(size)) for part in matrix)))
+        return Measures(trace.real + 1j * trace.imag, jnp.sqrt(_total(matrix.squared_size())))
+
+    squared = slope.times(Split(*(part.swapaxes(0, 1) for part in slope)))
+    return Resolvent(
+        jnp.arctan2(turn.imag, turn.real),
+        ~(turn.squared_size() > 0.5),
+        measured(inverse),
+        [measured(part) for part in delayed],
+        measured(slope),
+        _total(squared.real) + 1j * _total(squared.imag),
+    )
+
+
+def _product(left: Any, right: Any) -> Any:
+    return sum(left[:, j, None] * right[j] for j in range(len(right)))
+
+
+def _total(matrix: Any) -> Any:
+    """The sum of all entries, written out: XLA's own reduction does not vectorise across lanes."""
+    return sum(kept(sum(matrix)))
+
+
+def _inverted(matrix: Split) -> tuple[Split, Split]:
+    """The inverse of `matrix` [n, n, lanes], and det/|det|, which is NaN where that is singular.
+
+    Gauss–Jordan elimination in place, with partial pivoting. Rows are put in order only at the end.
+    """
+    size, _, lanes = matrix.real.shape
+    index = np.arange(size, dtype=np.int32)[:, None]
+
+    def entries(part: Any, rows: Any, columns: Any) -> Any:
+        cells = kept((rows * size + columns) * lanes + np.arange(lanes, dtype=np.int32))
+        return part.ravel().at[cells].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def eliminate(k: Any, carry: tuple[Split, Any, Split]) -> tuple[Split, Any, Split]:
+        matrix, used_at, turn = carry
+        column = kept(Split(*(part[:, k] for part in matrix)))
+        sizes = jnp.where(used_at < k, -1.0, jnp.abs(column.real) + jnp.abs(column.imag))
+        best, chosen = sizes[0], jnp.zeros(lanes, np.int32)
+        for i in range(1, size):
+            best, chosen = jnp.maximum(best, sizes[i]), jnp.where(sizes[i] > best, i, chosen)
+        chosen = kept(chosen)
+        row = kept(Split(*(entries(part, chosen, index) for part in matrix)))
+        pivot = Split(*(part[k] for part in row))
+        row = Split(jnp.where(index == k, 1.0, row.real), jnp.where(index == k, 0.0, row.imag))
+        row = kept(row.times(once(Split(1.0, 0.0).over(pivot))))
+        change = Split(*(part[:, None] for part in column)).times(row)
+        matrix = Split(
+            *(
+                jnp.where((index == chosen)[:, None], new, jnp.where(index == k, 0.0, old) - less)
+                for old, new, less in zip(matrix, row, change, strict=True)
+            )
+        )
+        # Each unused row above the pivot is one exchange.
+        exchanges = sum(((used_at >= k) & (index < chosen)).astype(np.int32))
+        turn = once(turn.times(pivot).scaled((1 - 2 * (exchanges & 1)) / pivot.size()))
+        return matrix, jnp.where(index == chosen, k, used_at), turn
+
+    start = (
+        matrix,
+        jnp.full((size, lanes), size, np.int32),
+        Split(jnp.ones(lanes), jnp.zeros(lanes)),
+    )
+    matrix, used_at, turn = jax.lax.fori_loop(np.int32(0), np.int32(size), eliminate, start)
+    row_of = kept(sum(jnp.where(used_at[i] == index, np.int32(i), 0) for i in range(size)))
+    used_at = jnp.minimum(used_at, size - 1)  # a singular lane may have left a row out
+    return kept(Split(*(entries(part, row_of[:, None], used_at) for part in matrix))), turn
