@@ -1,4 +1,4 @@
-"""The compiled matrix form, which the small grids of the other tests never reach."""
+"""The compiled matrix form, and the prediction of crowded roots."""
 
 import numpy as np
 from helpers import lambert_roots, linear_model, run, span

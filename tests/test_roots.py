@@ -107,8 +107,8 @@ def test_symmetric_networks_keep_full_accuracy(method, coupling):
 def test_a_compiled_large_system():
     coupling = -0.8 * ring(7)
     model = linear_model([-np.eye(7), coupling])
-    result = run(model, axes={"tau1": span(0.1, 6, 2**14)})
-    for tau in result.tau1.values[::997]:
+    result = run(model, axes={"tau1": span(0.1, 6, 2**11)})
+    for tau in result.tau1.values[::101]:
         assert_spectrum(result.sel(tau1=tau), network_roots(-1, coupling, tau))
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ddesweep.kernels.batching import kept, namespace, once
-from ddesweep.kernels.elementary import Split
+from ddesweep.kernels.elementary import Split, unit_circle
 from ddesweep.kernels.roots.types import Linearisation
 
 
@@ -75,8 +75,12 @@ def _by_elimination(system: Linearisation, point: Any) -> Resolvent:
     present, *past = system.matrices
     size = len(present)
     identity = np.eye(size)[..., None]
-    waves = [jnp.exp(-point * delay) for delay in system.delays]
-    waves = kept([Split(wave.real, wave.imag) for wave in waves])
+    waves = kept(
+        [
+            unit_circle(-point.imag * delay).scaled(jnp.exp(-point.real * delay))
+            for delay in system.delays
+        ]
+    )
     delta = Split(point.real * identity - present, point.imag * identity)
     for matrix, wave in zip(past, waves, strict=True):
         delta = delta.plus(wave.scaled(-matrix))
@@ -110,7 +114,8 @@ def _product(left: Any, right: Any) -> Any:
 
 def _total(matrix: Any) -> Any:
     """The sum of all entries, written out: XLA's own reduction does not vectorise across lanes."""
-    return sum(kept(sum(matrix)))
+    rows: Any = sum(matrix)
+    return sum(kept(rows))
 
 
 def _inverted(matrix: Split) -> tuple[Split, Split]:
@@ -155,6 +160,6 @@ def _inverted(matrix: Split) -> tuple[Split, Split]:
         Split(jnp.ones(lanes), jnp.zeros(lanes)),
     )
     matrix, used_at, turn = jax.lax.fori_loop(np.int32(0), np.int32(size), eliminate, start)
-    row_of = kept(sum(jnp.where(used_at[i] == index, np.int32(i), 0) for i in range(size)))
+    row_of: Any = kept(sum(jnp.where(used_at[i] == index, np.int32(i), 0) for i in range(size)))
     used_at = jnp.minimum(used_at, size - 1)  # a singular lane may have left a row out
     return kept(Split(*(entries(part, row_of[:, None], used_at) for part in matrix))), turn
