@@ -25,6 +25,9 @@ _SHARE_OF_TOLERANCE = 0.5
 # A state that can change sign is controlled relative to no less than this share of its recent size.
 _SMALLEST_SCALE = 1e-2
 _FADING = 0.98  # of that size, in each step
+_SAFETY = 0.8  # a shorter step than the error allows costs less than the rejections that it spares
+# A step longer than a delay takes several passes, so it pays only from this many delays up.
+_WORTH_OVERLAPPING = 3
 _TIGHTEST_FOR_TANGENTS = 1e-8
 _STABILITY_LIMIT = 3.3  # of the method, on the negative real axis
 
@@ -53,7 +56,9 @@ def advance(setup: Setup, controls: Controls, inputs: Inputs, motion: Motion, hi
     moved = accepted & (length > 0)
 
     factor = jnp.clip(
-        0.9 * jnp.exp(-0.2 * jnp.log(jnp.clip(error, 1e-10, 1e10).astype(jnp.float32))), 0.2, 5.0
+        _SAFETY * jnp.exp(-0.2 * jnp.log(jnp.clip(error, 1e-10, 1e10).astype(jnp.float32))),
+        0.2,
+        5.0,
     )
     # A poor guess inside the step spoils the error estimate too, and another pass mends both.
     factor = jnp.where(mismatch > 2, jnp.clip(factor, 0.5, 0.9), factor)
@@ -123,8 +128,10 @@ def _largest(values: Any, least: float = 0.0) -> Any:
 def _step_end(inputs: Inputs, motion: Motion, rows: Window) -> Any:
     """The proposed end, or sooner a kink or the end of the rows that can be read."""
     end = motion.time + motion.step
-    for delay in inputs.delays:  # one step up to a delay is cheaper than two passes beyond it
-        end = jnp.where(motion.step < 2 * delay, jnp.minimum(end, motion.time + delay), end)
+    for delay in inputs.delays:
+        end = jnp.where(
+            motion.step < _WORTH_OVERLAPPING * delay, jnp.minimum(end, motion.time + delay), end
+        )
     for limit in rows.starts[-1] + inputs.delays:
         end = jnp.minimum(end, jnp.maximum(limit, motion.time))
     end = jnp.minimum(

@@ -13,6 +13,7 @@ BENCHMARKS = {
     "growth": "charts.growth",
     "small": "charts.small",
     "simulation": "simulation.grid",
+    "lyapunov": "lyapunov.mackey_glass",
     "scale": "scale.growth",
     "switching": "switching.curves_and_crossings",
 }

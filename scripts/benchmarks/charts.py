@@ -6,7 +6,7 @@ from tempfile import TemporaryDirectory
 import xarray as xr
 
 import ddesweep
-from benchmarks.measuring import report, timed, whole_process
+from benchmarks.measuring import best_of, report, whole_process
 from benchmarks.root_peers import Sample, eigvals_seconds, sample, tdscontrol_seconds
 from ddesweep.config.catalogue import entries
 
@@ -72,17 +72,21 @@ def large() -> None:
 def _compiled(model: object, axes: list[str], warm_up: list[str]) -> tuple[float, xr.Dataset]:
     config = {"model": model, "progress": False, "cluster": {"workers": 1}}
     ddesweep.run(config, warm_up)
-    return timed(lambda: ddesweep.run(config, axes))
+    return best_of(2, lambda: ddesweep.run(config, axes))
 
 
 def other_models() -> None:
     """512×512 charts out to delays of 20, and Li's out to 80, once compiled."""
-    for model in entries("model"):
-        stop = 80 if model == "stage_structured" else 20
+    others = [(model, 20, 20) for model in entries("model") if model != "stage_structured"]
+    for model, first, second in (
+        *others,
+        ("stage_structured", 80, 1.4),
+        ("stage_structured", 80, 80),
+    ):
         seconds, result = _compiled(
-            model, *(_grid(tau1=(0, stop, num), tau2=(0, stop, num)) for num in (512, 128))
+            model, *(_grid(tau1=(0, first, num), tau2=(0, second, num)) for num in (512, 128))
         )
-        beside_tdscontrol(f"{model} to {stop}", result, seconds, count=60)
+        beside_tdscontrol(f"{model} to {first}, {second}", result, seconds, count=100)
 
 
 def _ring(size: int, delays: int = 2) -> dict[str, object]:
@@ -118,14 +122,18 @@ def growth() -> None:
         (2, 2, 4),
         (3, 2, 4),
         (4, 2, 4),
+        (6, 2, 4),
+        (10, 2, 4),
+        (20, 2, 4),
         (3, 3, 4),
         (3, 4, 4),
         (3, 2, 16),
         (3, 2, 64),
     ):
-        axes = _grid(tau1=(0, stop, 256), tau2=(0, stop, 256))
+        side = 256 if size < 5 else 64
+        axes = _grid(tau1=(0, stop, side), tau2=(0, stop, side))
         seconds, result = _compiled(
-            _ring(size, delays), axes, _grid(tau1=(0, 1, 128), tau2=(0, 1, 128))
+            _ring(size, delays), axes, _grid(tau1=(1, 1.1, side), tau2=(1, 1.1, side))
         )
         report(
             f"{size} states, {delays} delays up to {stop}",

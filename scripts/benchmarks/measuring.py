@@ -41,6 +41,11 @@ def timed(work: Callable[[], Result]) -> tuple[float, Result]:
     return time.perf_counter() - began, result
 
 
+def best_of(passes: int, work: Callable[[], Result]) -> tuple[float, Result]:
+    """`timed`, at the quickest of several passes: a shared machine's speed comes and goes."""
+    return min((timed(work) for _ in range(passes)), key=lambda outcome: outcome[0])
+
+
 def whole_process(
     arguments: Sequence[str], cores: Collection[int] = CORES[:1], status: int = 0
 ) -> Cost:

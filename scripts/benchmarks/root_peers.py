@@ -8,7 +8,7 @@ import numpy as np
 import tdscontrol
 import xarray as xr
 
-from benchmarks.measuring import timed
+from benchmarks.measuring import best_of
 from ddesweep.job import load_job
 from ddesweep.kernels.roots.dense import dense_spectrum
 from ddesweep.kernels.roots.forms import Points
@@ -68,9 +68,9 @@ def tdscontrol_seconds(points: Sample) -> float:
         tdscontrol.tds([np.asfortranarray(matrix) for matrix in matrices], [0.0, *delays])
         for matrices, delays in zip(points.matrices, points.delays, strict=True)
     ]
-    return min(
-        timed(lambda: [tdscontrol.roots(system, 0.0) for system in systems])[0] for _ in range(3)
-    ) / len(systems)
+    return best_of(3, lambda: [tdscontrol.roots(system, 0.0) for system in systems])[0] / len(
+        systems
+    )
 
 
 def eigvals_seconds(points: Sample, tolerance: float = 1e-9) -> tuple[float, int]:
@@ -85,7 +85,7 @@ def eigvals_seconds(points: Sample, tolerance: float = 1e-9) -> tuple[float, int
                 ]
             )
             if np.abs(np.asarray(solve(generators)) - points.abscissa).max() < tolerance:
-                return timed(lambda g=generators: solve(g).block_until_ready())[0] / len(
+                return best_of(2, lambda g=generators: solve(g).block_until_ready())[0] / len(
                     generators
                 ), degree
     raise RuntimeError("no degree is accurate enough")

@@ -14,7 +14,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import ddesweep
-from benchmarks.measuring import report, timed, whole_process
+from benchmarks.measuring import best_of, report, timed, whole_process
 
 T_END = 200
 GRID = [
@@ -68,10 +68,10 @@ def grid() -> None:
     places = {axis: xr.DataArray(random.integers(128, size=SAMPLE)) for axis in ("tau1", "tau2")}
 
     def ours(rtol: float) -> tuple[float, Any]:
-        seconds, result = timed(lambda: ddesweep.run({}, [*GRID, f"simulate.rtol={rtol}"]))
+        seconds, result = best_of(2, lambda: ddesweep.run({}, [*GRID, f"simulate.rtol={rtol}"]))
         return seconds / result.status.size, result
 
-    exact = ours(1e-11)[1].isel(places)
+    exact = ddesweep.run({}, [*GRID, "simulate.rtol=1e-11"]).isel(places)
     points = np.stack([exact.tau1, exact.tau2], axis=1)
 
     def errors(finals: np.ndarray) -> np.ndarray:
@@ -87,7 +87,7 @@ def grid() -> None:
                 seconds, result = ours(rtol)
                 finals = result.final.isel(places).values
             else:
-                seconds, finals = timed(lambda rtol=rtol: peer(points, rtol))
+                seconds, finals = best_of(2, lambda rtol=rtol: peer(points, rtol))
                 seconds /= SAMPLE
             median, tail = np.quantile(errors(finals), [0.5, 0.9])
             curves[name].append((tail, seconds))
@@ -108,6 +108,8 @@ def grid() -> None:
         "rtol 1e-6, whole process",
         f"{theirs * 128**2 / cost.seconds:.0f}× at equal error; {cost.seconds:.1f} s, {cost.peak_gb:.2f} GB",
     )
+    seconds, _ = timed(lambda: ddesweep.run({}, [*GRID, "simulate.lyapunov=2"]))
+    report("with two exponents, and compilation", f"{seconds / 128**2 * 1e3:.2f} ms a trajectory")
     _draw(curves, Path("error_against_time.png"))
 
 

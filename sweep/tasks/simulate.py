@@ -58,7 +58,7 @@ class Simulate(Task):
         self.controls = _controls(settings)
         tangents = _EXPONENTS_FOR_REGIME if settings.lyapunov is None else settings.lyapunov
         # Not a power of two: rows that far apart in memory evict each other from the cache.
-        widest = (776 if problem.size > 6000 else 264) if len(states) * (1 + tangents) <= 24 else 32
+        widest = (392 if problem.size > 6000 else 264) if len(states) * (1 + tangents) <= 24 else 32
         self.setup = Setup(
             system=self.system,
             history=model.history,
