@@ -7,6 +7,7 @@ from typing import Any
 
 import fsspec
 import xarray as xr
+from zarr.storage import LocalStore
 
 import ddesweep.analysis.accessor  # noqa: F401  # whoever has a result has `result.dde`
 from ddesweep.kernels.errors import StoreError
@@ -72,4 +73,7 @@ def open_store(path: str | os.PathLike[str]) -> xr.Dataset:
         raise StoreError(f"{path} {problem}. Give the 'out' of a run.")
     if not filesystem.exists(f"{root}/status/zarr.json"):
         raise StoreError(f"{path} holds no results yet. Run the command that began it again.")
-    return xr.open_zarr(zarr_location(path), consolidated=False)
+    location = zarr_location(path)
+    # xarray would turn a Path into text, which Zarr may cut at a ; or #.
+    store: Any = LocalStore(location, read_only=True) if isinstance(location, Path) else location
+    return xr.open_zarr(store, consolidated=False)

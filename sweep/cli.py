@@ -1,6 +1,7 @@
 """The `ddesweep` command: its arguments and its exit status."""
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -139,4 +140,6 @@ def dispatch(arguments: Sequence[str]) -> int:
 def main() -> NoReturn:
     """The entry point."""
     interrupts.install()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal or pipe may lack τ and ×
+        sys.stdout.reconfigure(errors="backslashreplace")
     sys.exit(dispatch(sys.argv[1:]))

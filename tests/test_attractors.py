@@ -70,8 +70,8 @@ def test_leaving_an_unstable_cycle_is_not_chaos():
 
 def test_a_torus_and_chaos():
     torus, chaos = (
-        attractor("stage_structured", (tau1, 0.52), t_end=5000, transient=2000, observe="y")
-        for tau1 in (11, 37)
+        attractor("stage_structured", (tau1, 0.52), t_end=t_end, transient=2000, observe="y")
+        for tau1, t_end in ((11, 5000), (37, 26000))  # in chaos, a short average is mostly chance
     )
     assert meanings(torus.regime) == "quasi_periodic"
     assert np.abs(torus.lyapunov).max() < 1e-4

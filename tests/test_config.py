@@ -1,8 +1,10 @@
+import os
 from pathlib import Path
 
 import hydra
 import numpy as np
 import pytest
+from processes import finish, start
 
 import ddesweep
 from ddesweep.config.overrides import parse_overrides
@@ -77,6 +79,20 @@ def test_files_as_editors_save_them(tmp_path, encoding):
     path = tmp_path / "model.yaml"
     path.write_bytes(LOGISTIC.replace("\n", "\r\n").encode(encoding))
     assert read_yaml(path) == parse_yaml(LOGISTIC, "clean")
+
+
+def test_a_stray_byte_does_not_change_the_other_letters(tmp_path, caplog):
+    path = tmp_path / "model.yaml"
+    path.write_bytes("β: τ\n".encode() + b"# caf\xe9\n")
+    assert read_yaml(path) == {"β": "τ"}
+    assert "line 2: this is not UTF-8" in caplog.text
+
+
+def test_output_survives_a_terminal_with_only_ascii():
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    status, output, _ = finish(start("models", env=environment))
+    assert status == 0
+    assert "stage_structured" in output
 
 
 def test_yaml_has_no_surprises():

@@ -10,7 +10,7 @@ from helpers import (
     run,
     span,
 )
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from ddesweep.kernels.elementary import Split, unit_circle
@@ -33,6 +33,7 @@ def network_roots(a, coupling, tau):
 @given(
     a=st.floats(-3, 1), b=st.floats(0.05, 3), sign=st.sampled_from([-1, 1]), tau=st.floats(0.01, 15)
 )
+@example(a=2.2250738585072014e-308, b=1.0, sign=-1, tau=1.0)
 def test_scalar_roots_are_lambert_w(method, a, b, sign, tau):
     b = sign * b * 1.0001234  # off the branch point, where W itself is inexact
     result = run(

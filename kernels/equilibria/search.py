@@ -84,6 +84,9 @@ def conservation_law(system: System, parameters: np.ndarray) -> str | None:
     rates, noise = here.residual[:, usable], here.noise[:, usable]
     units = np.median(noise, axis=1, keepdims=True) + 1e-300
     scaled = rates / units / np.abs(noise / units).max(axis=0)
+    scaled = scaled[:, np.isfinite(scaled).all(axis=0)]  # terms near underflow have no noise
+    if scaled.shape[1] < 2 * size:
+        return None
     vectors, strengths, _ = np.linalg.svd(scaled)
     null = vectors[:, strengths < 1e-11 * strengths[0]].T
     for row in range(len(null) - 1):  # several laws: take one with few states in it

@@ -132,7 +132,9 @@ class Scope:
                 if name == "ln"
                 else suggest(name, [*FUNCTIONS, "memory", *self.states])
             )
-            self._fail(f"unknown function '{name}'. {hint}")
+            self._fail(
+                f"unknown function '{name}': it has no equation or definition either. {hint}"
+            )
         if name in ("min", "max") and count < 2:
             self._fail(f"{name} takes two or more arguments.")
         if name not in ("min", "max") and count != 1:

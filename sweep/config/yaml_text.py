@@ -1,6 +1,7 @@
 """Reads YAML as people type and save it. Every model and run file comes in through here."""
 
 import codecs
+import logging
 import re
 from itertools import pairwise
 from pathlib import Path
@@ -86,12 +87,22 @@ def _decoded(raw: bytes, path: Path) -> str:
         encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
     try:
         return raw.decode(encoding)
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
         if encoding != "utf-8-sig":
             raise InputError(f"{path}: it is not text. Save it as plain UTF-8 text.") from None
-    # Some Windows code page. If it is not the Western one, then names and comments come out with
-    # other letters, but always the same ones, and the operators · × and – are where they were.
-    return raw.decode("cp1252", errors="replace")
+        line = raw.count(b"\n", 0, error.start) + 1
+    mostly = raw.decode(encoding, errors="replace")
+    strays = mostly.count("\ufffd")
+    is_utf8 = sum(not letter.isascii() for letter in mostly) >= 2 * strays
+    logging.getLogger("ddesweep").warning(
+        "ddesweep: %s, line %d: this is not UTF-8, so %s. If names look wrong, save the file as UTF-8.",
+        path,
+        line,
+        "that byte is read as \ufffd" if is_utf8 else "the file is read as Windows-1252",
+    )
+    # In a code page other than the Western one, names and comments come out with other letters,
+    # but always the same ones, and the operators · × and – are where they were.
+    return mostly if is_utf8 else raw.decode("cp1252", errors="replace")
 
 
 class _Builder:
