@@ -49,7 +49,9 @@ def _fill_columns(
     first = np.flatnonzero((curve[:-1] == curve[1:]) & (curve[1:] >= 0))
     others = point["n_unstable"].values[first]
     run, rise = x[first + 1] - x[first], y[first + 1] - y[first]
-    upward = np.sign(run) * np.sign(run * gradients[1][first] - rise * gradients[0][first])
+    # The gradient is normal to the chord only where both sides of the plane have one length.
+    aspect = (np.ptp(centres[0]) / np.ptp(centres[1])) ** 2
+    upward = np.sign(run) * np.sign(run * gradients[1][first] - aspect * rise * gradients[0][first])
     gains = (
         upward
         * point["multiplicity"].values[first]

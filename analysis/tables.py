@@ -46,7 +46,14 @@ def _parts(dataset: xr.Dataset, special: bool) -> Iterator[pd.DataFrame]:
     row = "special" if special else "crossing" if "crossing" in dataset.dims else "point"
     axes = axes_of(dataset)
     config = dataset.attrs["config"]
-    leading = ["value", "curve", *config.get("curves", {}).get("plane", ()), "omega"]
+    leading = [
+        "value",
+        "curve",
+        *config.get("curves", {}).get("plane", ()),
+        "omega",
+        "n_unstable_before",
+        "n_unstable_after",
+    ]
     names = sorted(
         (str(name) for name in dataset.data_vars if row in dataset[name].dims),
         key=lambda name: ([*leading, name].index(name), name),

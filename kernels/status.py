@@ -21,7 +21,7 @@ REMEDIES = {
     Status.NO_EQUILIBRIUM: "the branch ends or turns negative; for another, change the guess",
     Status.UNRESOLVED: "the answer failed its check; the model may be singular or not smooth here",
     Status.STIFF: "a fast decay forces tiny steps; remove that time scale, or raise simulate.max_steps",
-    Status.STEP_LIMIT: "rtol needs too many steps; loosen it, shorten t_end or raise simulate.max_steps",
+    Status.STEP_LIMIT: "too many steps; check t_end against the model's time scale, loosen rtol or raise simulate.max_steps",
     Status.UNDERFLOW: "a population fell below 1e-280 and came back; write the model in its logarithm",
     Status.OVERFLOW: "only the first ones fit; raise max_crossings, or max_points and max_special",
 }

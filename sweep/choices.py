@@ -66,9 +66,20 @@ def require_isolated(model: Model, parameters: np.ndarray, *, exact_guess_will_d
     law = conservation_law(model.system, parameters)
     if law is None:
         return
+    cause, remedy = (
+        (
+            f"{law.text} is constant",
+            "Drop one of those equations, and define that state from the total",
+        )
+        if law.constant
+        else (
+            f"the rate of {law.text} is zero at every constant state, though not in motion",
+            "Give the one that you mean as an exact 'equilibrium', or use task=simulate",
+        )
+    )
     message = (
-        f"the model '{model.name}' has a conservation law: {law} is constant, so its equilibria are not isolated "
-        "and 0 is always a root. Drop one of those equations, and define that state from the total."
+        f"the model '{model.name}' has a conservation law: {cause}, so its equilibria are not isolated "
+        f"and 0 is always a root. {remedy}."
     )
     exact = (
         model.guess

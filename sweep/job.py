@@ -201,6 +201,8 @@ def load_job(
 ) -> Job:
     """Composes and checks a run. All bad input is refused here, before JAX is imported."""
     given, model_source = compose(source, overrides, folders)
+    for key in {"equations", "definitions", "history", "positive"} & given.keys():
+        raise InputError(f"{key}: this key belongs to the model. Write model.{key}.")
     settings = typed(RunSettings, given, "", also=(*_SECTIONS, *TASKS))
     require_choice(settings.task, TASKS, "task")
     require_range(settings.block_size, 1, 2**26, "block_size")

@@ -34,6 +34,15 @@ def specials(result, kind, names):
     return np.stack([chosen[f"special_{name}"].values for name in names], axis=1)
 
 
+def test_regions_are_right_when_the_two_parameters_differ_in_scale():
+    model = at_zero({"x": "y", "y": "-1e18*x - 2e8*y + 1e18*k*x(t - tau)"}, k=0, tau=0)
+    result = curves(model, {"tau": [0, 5e-8], "k": [-0.6, 0.6]})
+    counts = counts_from_curves(result, 600)
+    # No root can cross while |k| is under the least of |1 − ω² + 0.2iω|, which is 0.199.
+    assert (counts.sel(k=slice(-0.19, 0.19)) == 0).all()
+    assert counts.max() > 0
+
+
 @pytest.mark.parametrize("name", PLANES)
 def test_curves_separate_exactly_the_cells_whose_counts_differ(name, tmp_path):
     model, plane = PLANES[name]

@@ -78,6 +78,14 @@ def test_a_conservation_law_is_named(guess):
         run(SIR | guess)
 
 
+def test_a_total_with_a_delayed_pool_is_not_called_constant():
+    equations = {"S": "-b*S*I + g*I(t - 30)", "I": "b*S*I - g*I"}
+    with pytest.raises(
+        ddesweep.ModelError, match=r"rate of S \+ I is zero at every constant state"
+    ):
+        run({"equations": equations, "parameters": {"b": 0.5, "g": 0.1}})
+
+
 @pytest.mark.parametrize("order", [1, 2, 5])
 def test_gamma_kernels_have_their_polynomial_roots(order):
     model = {

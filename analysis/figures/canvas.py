@@ -31,11 +31,14 @@ def quoted(text: object) -> str:
 
 def symbol(name: str) -> str:
     """A name as a paper would set it: tau1 as τ₁."""
-    match = re.fullmatch(r"([A-Za-z]+)_?([0-9]*)", name.removesuffix("_axis"))
+    match = re.fullmatch(
+        r"([A-Za-z]+)(?:_?([0-9]+)|_([A-Za-z0-9]{1,3}))?", name.removesuffix("_axis")
+    )
     if not match or (len(match[1]) > 1 and match[1] not in _GREEK.split()):
         return quoted(name)
     letter = match[1] if len(match[1]) == 1 else "\\" + match[1]
-    return f"${letter}_{{{match[2]}}}$" if match[2] else f"${letter}$"
+    subscript = match[2] or match[3]
+    return f"${letter}_{{{subscript}}}$" if subscript else f"${letter}$"
 
 
 def held_values(dataset: xr.Dataset) -> str:
@@ -116,7 +119,7 @@ def hopf_kinds(dataset: xr.Dataset) -> list[tuple[str, str, np.ndarray]]:
         ("supercritical", BLUE, l1 < 0),
         ("subcritical", RED, l1 > 0),
         ("real root", INK, omega == 0),
-        ("degenerate Hopf", "#7b3294", (omega > 0) & ~(np.abs(l1) > 0)),
+        ("no normal form", "#7b3294", (omega > 0) & ~(np.abs(l1) > 0)),
     ]
     return [kind for kind in kinds if kind[2].any()]
 

@@ -40,7 +40,11 @@ _COLOURS = {
 
 def draw(dataset: xr.Dataset, canvas: Canvas) -> Any:
     """The figure that suits the number of points and axes."""
-    axes = axes_of(dataset)
+    axes, model = axes_of(dataset), dataset.attrs["model"]
+    # The states that `memory` adds come last, and are left out.
+    own = len(model.get("states") or model["equations"])
+    if dataset.attrs["config"]["simulate"]["observe"] in dataset["state"].values[:own]:
+        dataset = dataset.isel(state=slice(own))
     if "trajectory" in dataset and dataset["status"].size <= MAX_TRAJECTORIES:
         return series_and_portraits(dataset, canvas)
     if (

@@ -61,6 +61,16 @@ def charts(panels: list[Axes], parts: list[xr.Dataset]) -> list[Any]:
             handles.append(
                 Line2D([], [], color=INK, lw=1.0, label="stability boundary (blue is stable)")
             )
+        elif answered.any() and not level.min() <= 0 < level.max():
+            label = "unstable" if level.max() > 0 else "stable"
+            ax.text(
+                0.02,
+                0.98,
+                f"{label} throughout",
+                va="top",
+                bbox={"fc": "white", "lw": 0},
+                transform=ax.transAxes,
+            )
         handles += mark_unanswered(ax, part)
     panels[0].figure.colorbar(mesh, ax=panels, **bar)
     return handles

@@ -1,5 +1,7 @@
 """All the equilibria that many starts of Newton's method can find, and what keeps them from being isolated."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ddesweep.kernels.equilibria.anchor import is_regular
@@ -72,12 +74,20 @@ def all_equilibria(
     return found[:, np.lexsort((*found[::-1].astype(np.float32), (found != 0).sum(axis=0)))]
 
 
-def conservation_law(system: System, parameters: np.ndarray) -> str | None:
-    """A sum of states, such as 'S + I + R', whose rate is zero at every constant state, for all of `parameters` [p, k]."""
+class Law(NamedTuple):
+    """A sum of states whose rate is zero at every constant state."""
+
+    text: str  # such as 'S + I + R'
+    constant: bool  # its rate is zero whatever the past, too
+
+
+def conservation_law(system: System, parameters: np.ndarray) -> Law | None:
+    """One that holds for all of `parameters` [p, k]."""
     size = len(system.states)
     count = 8 * size + 16
     states = _starts(system, parameters[:, 0], count)
-    here = local(system, states, parameters[:, np.arange(count) % parameters.shape[1]])
+    values = parameters[:, np.arange(count) % parameters.shape[1]]
+    here = local(system, states, values)
     usable = np.isfinite(here.residual).all(axis=0) & np.any(here.residual != 0, axis=0)
     if usable.sum() < 2 * size:
         return None
@@ -105,4 +115,7 @@ def conservation_law(system: System, parameters: np.ndarray) -> str | None:
         for weight, name in zip(weights, system.states, strict=True)
         if weight
     )
-    return " ".join(terms).removeprefix("+ ")
+    slots = [states * (1 + 0.1 * slot) for slot in range(len(system.pattern))]
+    moving = np.stack(np.broadcast_arrays(*system.rates(np, slots, values), states[0])[:-1])
+    changes = np.abs(weights @ moving) > 1e6 * (np.abs(weights) @ here.noise)
+    return Law(" ".join(terms).removeprefix("+ "), not changes.any())

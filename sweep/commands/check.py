@@ -49,7 +49,14 @@ def main(options: Namespace) -> None:
         job.prepare()
         with np.errstate(all="ignore"):
             followed = task.linearised(problem.without_axes())[0][:, 0]
-    print("equilibria" + ("" if found.sizes["number"] else "\n  none found"))
+    print(
+        "equilibria"
+        + (
+            ""
+            if found.sizes["number"]
+            else "\n  none found; give a guess under 'equilibrium', or use task=simulate, which needs none"
+        )
+    )
     for number in found["number"].values:
         one = found.sel(number=number)
         count, state = int(one["n_unstable"]), one["equilibrium"].values
