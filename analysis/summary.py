@@ -1,9 +1,10 @@
 """A few lines of text about a result."""
 
-import itertools
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -12,6 +13,8 @@ from ddesweep.kernels.status import REMEDIES, NormalForm, Regime, Special, Statu
 
 _MAX_LISTED = 12
 
+_VALUES_AT_A_TIME = 2**23
+
 
 def axes_of(dataset: xr.Dataset) -> list[str]:
     """The grid's axes that `dataset` still has, in their order."""
@@ -19,12 +22,16 @@ def axes_of(dataset: xr.Dataset) -> list[str]:
 
 
 def pieces(array: xr.DataArray) -> Iterator[np.ndarray]:
-    """The values of `array`, a chunk at a time."""
+    """The values of `array`, a few chunks at a time."""
     if array.chunks is None:
         yield array.values
         return
-    for index in itertools.product(*map(range, array.data.numblocks)):
-        yield np.asarray(array.data.blocks[index].compute(scheduler="synchronous"))
+    chunks = array.data.to_delayed().ravel()
+    step = max(1, _VALUES_AT_A_TIME // math.prod(array.data.chunksize))
+    for start in range(0, len(chunks), step):
+        yield from dask.compute(
+            *chunks[start : start + step], scheduler="synchronous", optimize_graph=False
+        )
 
 
 def tally(array: xr.DataArray) -> Counter[int]:

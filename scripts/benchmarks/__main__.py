@@ -7,6 +7,7 @@ from benchmarks.measuring import describe_machine, keep_to_one_core
 
 BENCHMARKS = {
     "chart": "charts.main_job",
+    "breakdown": "breakdown.main_job",
     "large": "charts.large",
     "models": "charts.other_models",
     "ring": "charts.ring",

@@ -91,8 +91,8 @@ def _lyapax(delays: np.ndarray, step: float) -> np.ndarray:
 
 
 def mackey_glass() -> None:
-    """All average over the same 10,000 time units. The error is the root mean square over 100 of the
-    delays, against a run twenty times as long."""
+    """All average over the same 10,000 time units. The error is the mean distance, at 100 of the
+    delays, from a run twenty times as long. A few long transients would rule a root mean square."""
     warnings.simplefilter("ignore")
     exact = _ours(1e-7, 20 * T_END)[SAMPLE]
     results: dict[str, dict[float, tuple[float, float]]] = {"ddesweep": {}, "jitcdde": {}}
@@ -100,13 +100,13 @@ def mackey_glass() -> None:
         for rtol in TOLERANCES:
             seconds, found = best_of(2, partial(method, rtol))
             errors = (found[SAMPLE] if name == "ddesweep" else found) - exact
-            results[name][rtol] = seconds, error = seconds / len(found), np.sqrt(np.mean(errors**2))
+            results[name][rtol] = seconds, error = seconds / len(found), np.abs(errors).mean()
             report(
                 f"{name}, rtol {rtol:g}",
-                f"{seconds * 1e3:.2f} ms a delay; error {error:.1e}, mean {errors.mean():+.0e}",
+                f"{seconds * 1e3:.2f} ms a delay; error {error:.2e}, bias {errors.mean():+.0e}",
             )
     seconds, found = timed(lambda: _lyapax(DELAYS[SAMPLE][::20], 1.0))
-    error = np.sqrt(np.mean((found - exact[::20]) ** 2))
+    error = np.abs(found - exact[::20]).mean()
     report(
         "lyapax, step 1, with compilation",
         f"{seconds / len(found) * 1e3:.0f} ms a delay; error {error:.1e} at {len(found)} delays",

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 from benchmarks.measuring import CORES, Cost, report, whole_process
 from ddesweep.config.overrides import parse_overrides
@@ -9,7 +10,14 @@ from ddesweep.job import load_job
 from ddesweep.planning import plan
 
 
-def _chart(side: int, cores: int) -> tuple[Cost, int, list[str]]:
+class _Run(NamedTuple):
+    cost: Cost
+    store_bytes: int
+    steady: float  # seconds for a block, once every worker has compiled
+    overrides: list[str]
+
+
+def _chart(side: int, cores: int) -> _Run:
     overrides = [
         "experiment=li_chart",
         f"axes.tau1.num={side}",
@@ -19,22 +27,30 @@ def _chart(side: int, cores: int) -> tuple[Cost, int, list[str]]:
     with TemporaryDirectory() as folder:
         cost = whole_process(["run", *overrides, f"out='{folder}/a.zarr'"], CORES[:cores])
         sizes = [path.stat().st_size for path in Path(folder).rglob("*") if path.is_file()]
+        ends = sorted(path.stat().st_mtime for path in Path(folder).glob("a.zarr/status/c.*"))[4:]
     text = f"{cost.seconds:.1f} s, {cost.peak_gb:.2f} GB; store {sum(sizes) / 1e6:.0f} MB in {len(sizes)} files"
     report(f"{side**2 / 1e6:.0f} million points, {cores} core(s)", text)
-    return cost, sum(sizes), overrides
+    return _Run(cost, sum(sizes), (ends[-1] - ends[0]) / (len(ends) - 1), overrides)
+
+
+def _compare(one: _Run, two: _Run) -> None:
+    report(
+        "two cores against one",
+        f"{one.cost.seconds / two.cost.seconds:.2f}× in all, {one.steady / two.steady:.2f}× once compiled",
+    )
 
 
 def growth() -> None:
     """Li's chart, as whole processes."""
-    (small, _, _), (large, size, overrides) = _chart(1414, 1), _chart(4472, 1)
+    small, large = _chart(1414, 1), _chart(4472, 1)
     report(
         "2 to 20 million",
-        f"time {large.seconds / small.seconds:.1f}×, memory {large.peak_gb / small.peak_gb:.2f}×",
+        f"time {large.cost.seconds / small.cost.seconds:.1f}×, memory {large.cost.peak_gb / small.cost.peak_gb:.2f}×",
     )
-    report("two cores against one", f"{large.seconds / _chart(4472, 2)[0].seconds:.2f}×")
-    predicted = plan(load_job({}, parse_overrides(overrides)[0]))
+    _compare(large, _chart(4472, 2))
+    predicted = plan(load_job({}, parse_overrides(large.overrides)[0]))
     report(
         "plan against the run",
-        f"work {predicted.work / large.seconds:.2f}×, size {predicted.store_bytes / size:.2f}×",
+        f"work {predicted.work / large.cost.seconds:.2f}×, size {predicted.store_bytes / large.store_bytes:.2f}×",
     )
-    _chart(10_000, 2)
+    _compare(_chart(10_000, 1), _chart(10_000, 2))

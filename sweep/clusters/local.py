@@ -18,6 +18,13 @@ ONE_THREAD = dict.fromkeys(
 # Even with no dashboard a scheduler serves HTTP, by default to the whole network.
 PRIVATE_SCHEDULER: dict[str, Any] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
+# Dask's watch on itself would take a twentieth of two cores.
+_SELDOM: dict[str, Any] = {
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
+
 # A worker process imports and compiles for itself, which pays off only over many blocks.
 _BLOCKS_WORTH_A_PROCESS = 16
 # Threads share one interpreter, and beyond this many they mostly wait for it.
@@ -51,6 +58,7 @@ def local_cluster(job: Job, blocks: int) -> Iterator[Any]:
     with ExitStack() as stack:
         # Dask's own default makes malloc hand memory back at once, which slows NumPy down.
         stack.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ": ONE_THREAD}))
+        stack.enter_context(dask.config.set(_SELDOM))
         if processes:
             stack.enter_context(_spawning_safely())
         cluster = LocalCluster(
