@@ -1,5 +1,6 @@
 """A few lines of text about a result."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
