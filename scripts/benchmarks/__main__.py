@@ -16,6 +16,7 @@ BENCHMARKS = {
     "simulation": "simulation.grid",
     "lyapunov": "lyapunov.mackey_glass",
     "scale": "scale.growth",
+    "huge": "scale.hundred_million",
     "switching": "switching.curves_and_crossings",
 }
 

@@ -53,4 +53,8 @@ def growth() -> None:
         "plan against the run",
         f"work {predicted.work / large.cost.seconds:.2f}×, size {predicted.store_bytes / large.store_bytes:.2f}×",
     )
+
+
+def hundred_million() -> None:
+    """The same chart at a size where the start-up no longer counts."""
     _compare(_chart(10_000, 1), _chart(10_000, 2))
