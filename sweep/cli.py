@@ -1,6 +1,7 @@
 """The `ddesweep` command: its arguments and its exit status."""
 
 import argparse
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -15,6 +16,8 @@ _RUN_EXAMPLES = """examples:
   ddesweep run my_run.yaml parameters.f=1.2
   ddesweep run model=stage_structured 'axes.tau1={start:0,stop:10,num:200}' out=line.zarr
 """
+
+_OBJECTS_PER_COLLECTION = 50_000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -142,4 +145,9 @@ def main() -> NoReturn:
     interrupts.install()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal or pipe may lack τ and ×
         sys.stdout.reconfigure(errors="backslashreplace")
-    sys.exit(dispatch(sys.argv[1:]))
+    # The libraries' modules are most of the heap and never garbage. Searching them often, and
+    # again at exit, takes a fifth of a small run.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    status = dispatch(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)

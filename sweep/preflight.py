@@ -15,8 +15,8 @@ from ddesweep.job import Job
 from ddesweep.kernels.errors import InputError
 from ddesweep.storage.store import check_destination
 
-# Floats that differ from point to point shrink to no less than about this.
-_BEST_COMPRESSION = 0.7
+# Floats that differ from point to point seldom shrink to less than this.
+_BEST_COMPRESSION = 0.6
 
 
 def preflight(job: Job) -> None:
@@ -61,7 +61,7 @@ def check_room(job: Job) -> None:
     free += filesystem.du(root) if Path(root).is_dir() else 0
     if needed > free:
         raise InputError(
-            f"out: the store needs at least {size_text(needed)}, and its disk has {size_text(free)} free. Use fewer points."
+            f"out: the store needs about {size_text(needed)}, and its disk has {size_text(free)} free. Use fewer points."
         )
 
 
