@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import chdir
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ import xarray as xr
 
 import ddesweep
 from ddesweep.analysis import status_counts
+from reproduction.second_integrator import long_run
 
 _QUIET = {"progress": False, "cluster": {"workers": 1}}
 _AGREEMENT = 1e-3  # relative, or else one in the last printed place
@@ -156,13 +158,5 @@ def growth_by_simulation(point: xr.Dataset, parameters: dict[str, float] | None 
 
 
 def regime_row(quantity: str, printed: str, point: xr.Dataset) -> Row:
-    """A regime. A difference is tried again at a far tighter tolerance."""
-    settings = point.attrs["config"]["simulate"]
-
-    def check() -> str:
-        result = again(point, task="simulate", simulate=settings | {"rtol": 1e-10, "samples": 0})
-        seen = result.sel(state=settings["observe"])
-        extent = f"[{float(seen.minimum):.3g}, {float(seen.maximum):.3g}]"
-        return f"At rtol 1e-10: {regime(result)}, {settings['observe']} in {extent}"
-
-    return claim(quantity, printed, regime(point), check)
+    """A regime. A difference goes to another integrator."""
+    return claim(quantity, printed, regime(point), partial(long_run, point))

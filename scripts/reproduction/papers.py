@@ -25,6 +25,7 @@ from reproduction.comparing import (
     switch_row,
     switches,
 )
+from reproduction.second_integrator import long_run
 
 Results = Callable[[str], xr.Dataset]
 
@@ -335,10 +336,7 @@ def _agrawal(result: Results) -> Iterator[Row]:
         "Set 2, the periodic window in w5",
         "0.350, 0.385",
         chaotic[widest : widest + 2],
-        lambda: (
-            "w5 = 0.355. "
-            + regime_row("", "periodic", diagram.sel(w5=0.355, method="nearest")).second_method
-        ),
+        lambda: f"At w5 = 0.355, {long_run(diagram.sel(w5=0.355, method='nearest'), 10_000)}",
     )
     for number, regimes in {
         4: {
