@@ -17,8 +17,6 @@ _RUN_EXAMPLES = """examples:
   ddesweep run model=stage_structured 'axes.tau1={start:0,stop:10,num:200}' out=line.zarr
 """
 
-_OBJECTS_PER_COLLECTION = 50_000
-
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -145,9 +143,6 @@ def main() -> NoReturn:
     interrupts.install()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal or pipe may lack τ and ×
         sys.stdout.reconfigure(errors="backslashreplace")
-    # The libraries' modules are most of the heap and never garbage. Searching them often, and
-    # again at exit, takes a fifth of a small run.
-    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     status = dispatch(sys.argv[1:])
-    gc.freeze()
+    gc.freeze()  # spares a last search of all the libraries' objects, which is slow
     sys.exit(status)
