@@ -82,7 +82,13 @@ def test_ctrl_c_leaves_no_process_and_says_how_to_resume(cli):
 def test_two_runs_on_one_store(cli, undisturbed):
     drivers = [start(*HERE), start(*HERE)]
     wait_for(lambda: finished("a.zarr"))
-    status, _, errors = cli(*HERE, "parameters.f=1", "overwrite=true")
+    for driver in drivers:  # or they may finish before the third run has started
+        driver.send_signal(signal.SIGSTOP)
+    try:
+        status, _, errors = cli(*HERE, "parameters.f=1", "overwrite=true")
+    finally:
+        for driver in drivers:
+            driver.send_signal(signal.SIGCONT)
     assert (status, "another run is writing" in errors) == (2, True)
     assert [finish(driver)[0] for driver in drivers] == [0, 0]
     assert contents("a.zarr") == undisturbed

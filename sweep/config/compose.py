@@ -24,6 +24,20 @@ Source = Mapping[str, Any] | str | os.PathLike[str]
 
 _GROUPS = {"cluster": "local", "experiment": None}
 _PATH_KEYS = ("out", "figure")
+# Hydra's settings for itself are never used here, and loading them is most of its work.
+_UNUSED = [
+    f"~hydra/{group}"
+    for group in (
+        "output",
+        "launcher",
+        "sweeper",
+        "help",
+        "hydra_help",
+        "hydra_logging",
+        "job_logging",
+        "env",
+    )
+]
 _PRIMARY = "_ddesweep_run"
 _HYDRA_IN_USE = threading.Lock()
 
@@ -168,7 +182,7 @@ def _with_groups(
         try:
             ConfigStore.instance().store(_PRIMARY, {"defaults": defaults, "hydra": search, **own})
             with hydra.initialize_config_dir(str(first), version_base=None):
-                composed = hydra.compose(_PRIMARY, texts)
+                composed = hydra.compose(_PRIMARY, [*texts, *_UNUSED])
         except (HydraException, OmegaConfBaseException, YAMLError, ValueError, TypeError) as error:
             cause = str(error).strip() or str(error.__cause__)
             raise InputError(
