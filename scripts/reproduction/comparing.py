@@ -15,6 +15,8 @@ import ddesweep
 from ddesweep.analysis import status_counts
 from reproduction.second_integrator import long_run
 
+Results = Callable[[str], xr.Dataset]  # an experiment's result, by its name
+
 _QUIET = {"progress": False, "cluster": {"workers": 1}}
 _AGREEMENT = 1e-3  # relative, or else one in the last printed place
 
@@ -160,3 +162,19 @@ def growth_by_simulation(point: xr.Dataset, parameters: dict[str, float] | None 
 def regime_row(quantity: str, printed: str, point: xr.Dataset) -> Row:
     """A regime. A difference goes to another integrator."""
     return claim(quantity, printed, regime(point), partial(long_run, point))
+
+
+def verdict_row(point: xr.Dataset, printed: str, **delays: float) -> Row:
+    """Whether the equilibrium is stable at `point`, or at other `delays`."""
+    place = delays or {name: float(point[name]) for name in ("tau1", "tau2")}
+    computed = (
+        "unstable"
+        if (point if "n_unstable" in point else again(point, delays)).n_unstable
+        else "stable"
+    )
+    return claim(
+        f"At ({place['tau1']:g}, {place['tau2']:g})",
+        printed,
+        computed,
+        partial(growth_by_simulation, point, delays),
+    )
