@@ -56,5 +56,5 @@ def growth() -> None:
 
 
 def hundred_million() -> None:
-    """The same chart at a size where the start-up no longer counts."""
+    """The same chart at a size where the start-up counts for little."""
     _compare(_chart(10_000, 1), _chart(10_000, 2))

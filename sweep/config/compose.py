@@ -24,7 +24,7 @@ Source = Mapping[str, Any] | str | os.PathLike[str]
 
 _GROUPS = {"cluster": "local", "experiment": None}
 _PATH_KEYS = ("out", "figure")
-# Hydra's settings for itself are never used here, and loading them is most of its work.
+# Hydra's settings for itself are never used here, and loading them is a third of its work.
 _UNUSED = [
     f"~hydra/{group}"
     for group in (
