@@ -102,7 +102,9 @@ def _simulate(dataset: xr.Dataset) -> Iterator[tuple[str, str]]:
         for code, count in tally(answered).most_common()
         if code >= 0
     }
-    notes = {"undecided": " (raise simulate.t_end, or observe a state that oscillates)"}
+    notes = {
+        "undecided": " (raise simulate.t_end, to many times the longest delay, or observe a state that oscillates)"
+    }
     if dataset["status"].size > 1 or not counts:
         yield (
             "regimes",

@@ -41,6 +41,11 @@ class FunctionSystem(System):
         return self.used
 
     @cached_property
+    def has_radicals(self) -> bool:
+        """It may."""
+        return True
+
+    @cached_property
     def pattern(self) -> np.ndarray:
         """Any equation may read any state."""
         return np.ones((1 + len(self.delays), len(self.states), len(self.states)), bool)

@@ -4,8 +4,9 @@ import logging
 
 import numpy as np
 
+from ddesweep.kernels.equilibria.conservation import conservation_law
 from ddesweep.kernels.equilibria.newton import local
-from ddesweep.kernels.equilibria.search import all_equilibria, conservation_law
+from ddesweep.kernels.equilibria.search import all_equilibria
 from ddesweep.kernels.errors import ModelError
 from ddesweep.kernels.model.description import Model
 from ddesweep.kernels.model.expression import Node, number
@@ -79,7 +80,7 @@ def require_isolated(model: Model, parameters: np.ndarray, *, exact_guess_will_d
     )
     message = (
         f"the model '{model.name}' has a conservation law: {cause}, so its equilibria are not isolated "
-        f"and 0 is always a root. {remedy}."
+        "and 0 is always a root."
     )
     exact = (
         model.guess
@@ -88,5 +89,7 @@ def require_isolated(model: Model, parameters: np.ndarray, *, exact_guess_will_d
         ).solved.all()
     )
     if not (exact and exact_guess_will_do):
-        raise ModelError(message)
-    logging.getLogger("ddesweep").warning("ddesweep: %s", message)
+        raise ModelError(f"{message} {remedy}.")
+    logging.getLogger("ddesweep").warning(
+        "ddesweep: %s That root is no instability, and the exact guess sets the total.", message
+    )

@@ -163,7 +163,8 @@ class Job:
                 "equations": model.system.texts(),
                 "parameters": {name: as_text(node) for name, node in model.defaults.items()},
                 "equilibrium": per_state(model.guess),
-                "history": per_state(model.history),
+                # The rest, those of memory(…), follow from these.
+                "history": dict(list(per_state(model.history).items())[: model.system.own_states]),
                 "positive": model.positive,
             },
             "parameters": {name: as_text(node) for name, node in problem.expressions.items()},

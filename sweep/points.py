@@ -78,7 +78,7 @@ def equilibria_for(job: Job, count: int) -> "xr.Dataset":
     import xarray as xr
 
     from ddesweep.choices import equilibria_of, require_isolated
-    from ddesweep.kernels.derivatives import smooth_matrices
+    from ddesweep.kernels.derivatives import scales, smooth_matrices
     from ddesweep.kernels.roots.forms import Points
     from ddesweep.kernels.roots.grid import plain_spectrum
     from ddesweep.kernels.roots.types import Spectrum
@@ -91,13 +91,18 @@ def equilibria_for(job: Job, count: int) -> "xr.Dataset":
         require_isolated(model, parameters, exact_guess_will_do=False)
         states = equilibria_of(model, parameters)
         lanes = np.arange(states.shape[1])
-        matrices = smooth_matrices(system, states, parameters[:, 0 * lanes])
+        parameters = parameters[:, 0 * lanes]
+        matrices = smooth_matrices(system, states, parameters)
         smooth, spectrum = (
             lanes[np.isfinite(matrices).all(axis=(0, 1, 2))],
             Spectrum.unknown(count, len(lanes)),
         )
         points = Points(
-            system.pattern, matrices, lanes, system.delay_values(np, parameters[:, 0 * lanes])
+            system.pattern,
+            matrices,
+            lanes,
+            system.delay_values(np, parameters),
+            scales(system, states, parameters, matrices),
         )
         spectrum.roots[:, smooth], spectrum.n_unstable[smooth] = plain_spectrum(
             points, smooth, count

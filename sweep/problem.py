@@ -124,7 +124,7 @@ class Problem:
         """Refuses parameters and delays that are not finite, and negative delays."""
         for name, node in self.expressions.items():
             self.require_finite(node, f"parameters.{name}: {as_text(node)}")
-        for mean in self.model.means:
+        for mean in (chain.mean for chain in self.model.chains):
             for result, values in self.scan(mean):
                 problem = f"the mean {as_text(mean)} of memory(…) is not positive"
                 self._refuse(~(result > 0), mean, values, problem, "Start it a little above zero.")

@@ -35,14 +35,20 @@ def test_elimination_agrees_with_lapack_and_marks_a_singular_lane():
     point = random.normal(size=24) + 1j * random.normal(size=24)
     matrices[..., :2], point[:2] = 0.0, 0.0
     matrices[0, :, :, 1] = np.eye(4)[[2, 0, 3, 1]]  # no pivot is on the diagonal
-    system = Linearisation(matrices, random.random((2, 24)), np.ones(24))
+    system = Linearisation(matrices, random.random((2, 24)), np.ones(24), np.ones(24))
     ours, theirs = Compiled(resolvent)(system, point), resolvent(system, point)
     assert np.asarray(ours.singular).tolist() == theirs.singular.tolist() == [True] + [False] * 23
     turned = np.exp(1j * (np.asarray(ours.phase) - theirs.phase))
     np.testing.assert_allclose(turned[1:], 1, atol=1e-12)
     for one, other in zip(
-        (*ours.inverse, *ours.delayed[1], *ours.slope, ours.slope_squared),
-        (*theirs.inverse, *theirs.delayed[1], *theirs.slope, theirs.slope_squared),
+        (*ours.inverse, *ours.delayed[1], *ours.slope, ours.slope_squared, ours.noise * 1e15),
+        (
+            *theirs.inverse,
+            *theirs.delayed[1],
+            *theirs.slope,
+            theirs.slope_squared,
+            theirs.noise * 1e15,
+        ),
         strict=True,
     ):
         np.testing.assert_allclose(np.asarray(one)[1:], other[1:], rtol=1e-10, atol=1e-12)

@@ -14,7 +14,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from ddesweep.kernels.elementary import Split, unit_circle
-from ddesweep.kernels.roots import dense, grid, matrix, polynomial
+from ddesweep.kernels.roots import dense, grid, matrix, polynomial, survey
 from ddesweep.kernels.roots.forms import Points
 
 both_methods = pytest.mark.parametrize("method", ["auto", "dense"])
@@ -240,6 +240,7 @@ def test_a_missed_root_is_never_ok(monkeypatch):
         monkeypatch.setattr(
             module, "better_hint", lambda hint, *_: hint._replace(real=hint.real * np.nan)
         )
+    monkeypatch.setattr(survey, "_best", lambda *given: np.full(given[-2:], np.nan + 0j))
     result = run(SCALAR, parameters={"tau": 5})
     assert meanings(result.status) == "unresolved"
     assert np.isnan(result.abscissa)
@@ -248,7 +249,7 @@ def test_a_missed_root_is_never_ok(monkeypatch):
 
 @settings(max_examples=30)
 @given(a=st.floats(-2, 2), b=st.floats(0.1, 3), tau=st.floats(0.1, 8), line=st.floats(-0.3, 1))
-def test_both_counts_on_any_line(a, b, tau, line):
+def test_all_counts_on_any_line(a, b, tau, line):
     roots = lambert_roots(a, -b * 1.0001234, tau)
     matrices = np.array([a, -b * 1.0001234]).reshape(2, 1, 1, 1)
     points = Points(np.ones((2, 1, 1), bool), matrices, np.zeros(1, int), np.array([[tau]]))
@@ -259,8 +260,10 @@ def test_both_counts_on_any_line(a, b, tau, line):
     with np.errstate(all="ignore"):
         assert matrix.count(points.linearisation(lanes), *rest).roots == np.sum(roots.real > line)
         assert polynomial.count(
-            points.terms, points.quasi_polynomial(lanes), *rest
+            points.terms, points.quasi_polynomial(lanes), *rest, 1000
         ).roots == np.sum(roots.real > line)
+        found = survey.survey(points.linearisation(lanes), rest[0], 10_000, 0)
+        assert found.roots == np.sum(roots.real > line)
 
 
 def test_the_vectorised_sine_is_exact_to_rounding():

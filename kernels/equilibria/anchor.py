@@ -17,6 +17,9 @@ class Branch(NamedTuple):
     positive: bool
     parameters: np.ndarray  # [p, 1]
     state: np.ndarray  # [n, 1]
+    by_formula: (
+        bool  # the equilibria are not isolated, so only the exact guess tells which is meant
+    )
 
 
 def find_branch(
@@ -39,11 +42,10 @@ def find_branch(
         best = [int(np.argmax(merit))]
         if merit[best] == 7:
             break
-    return (
-        Branch(system, guess, positive, parameters[:, best], state[:, best])
-        if found[best]
-        else None
-    )
+    if not found[best]:
+        return None
+    by_formula = not regular[best] and np.array_equal(state[:, best], start[:, best])
+    return Branch(system, guess, positive, parameters[:, best], state[:, best], by_formula)
 
 
 def is_regular(system: System, state: np.ndarray, parameters: np.ndarray) -> np.ndarray:

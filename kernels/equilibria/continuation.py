@@ -6,11 +6,11 @@ import numpy as np
 
 from ddesweep.kernels.batching import put, select, take
 from ddesweep.kernels.equilibria.anchor import Branch
-from ddesweep.kernels.equilibria.newton import Local, is_determined, local, moved, residual_at
+from ddesweep.kernels.equilibria.newton import Local, corrected, is_determined, local, residual_at
+from ddesweep.kernels.equilibria.singularities import Pole, fold_ahead, pole_ahead
 from ddesweep.kernels.status import Status
 
 _MAX_STEPS = 1000
-_CORRECTIONS = 7
 _SHORTEST_STEP = 1e-10
 _CROSSING_STEP = 1e-4
 _NUDGE = 1e-7
@@ -26,22 +26,30 @@ class Equilibria(NamedTuple):
     status: np.ndarray  # [lanes]
 
 
-def follow(branch: Branch, parameters: np.ndarray) -> Equilibria:
-    """The branch at `parameters` [p, lanes]."""
+def follow(
+    branch: Branch, parameters: np.ndarray, at_pole: Status = Status.NO_EQUILIBRIUM
+) -> Equilibria:
+    """The branch at `parameters` [p, lanes]. A lane where it is infinite gets the status `at_pole`."""
     lanes = parameters.shape[1]
     result = Equilibria(
         np.full((len(branch.state), lanes), np.nan), np.full(lanes, Status.PENDING, np.int8)
     )
-    if lanes > _WORTH_INTERPOLATING:
-        _fill_from_neighbours(branch, parameters, result)
+    if branch.by_formula:
+        guess = branch.system.values(np, branch.guess, parameters)
+        exact = local(branch.system, guess, parameters).solved
+        result.state[:, exact], result.status[exact] = guess[:, exact], Status.OK
+    elif lanes > _WORTH_INTERPOLATING:
+        _fill_from_neighbours(branch, parameters, result, at_pole)
     pending = np.flatnonzero(result.status == Status.PENDING)
     for start in range(0, len(pending), _LANES):
         part = pending[start : start + _LANES]
-        put(result, part, _Path(branch, parameters[:, part], geometric=True).follow())
+        first = _Path(branch, parameters[:, part], geometric=True)
+        put(result, part, first.follow(at_pole))
         # One route can leave the region where the branch exists while another stays inside.
-        again = part[result.status[part] != Status.OK]
+        status = result.status[part]
+        again = part[(status == Status.UNRESOLVED) | ((status != Status.OK) & first.is_curved())]
         if len(again):
-            second = _Path(branch, parameters[:, again], geometric=False).follow()
+            second = _Path(branch, parameters[:, again], geometric=False).follow(at_pole)
             reached = second.status == Status.OK
             put(result, again[reached], take(second, np.flatnonzero(reached)))
     negative = np.flatnonzero(np.any(result.state[: branch.system.own_states] < 0, axis=0))
@@ -56,7 +64,9 @@ def follow(branch: Branch, parameters: np.ndarray) -> Equilibria:
     return result
 
 
-def _fill_from_neighbours(branch: Branch, parameters: np.ndarray, result: Equilibria) -> None:
+def _fill_from_neighbours(
+    branch: Branch, parameters: np.ndarray, result: Equilibria, at_pole: Status
+) -> None:
     """Follows a few lanes. One that lies on a short, nearly straight stretch of the branch between two
     of those needs only Newton's method, and gets the state that its own path would have."""
     count = parameters.shape[1]
@@ -66,7 +76,7 @@ def _fill_from_neighbours(branch: Branch, parameters: np.ndarray, result: Equili
     posts = np.unique(np.concatenate([np.arange(0, count, _POST_SPACING), row_ends, [count - 1]]))
     if not len(moving) or len(posts) > count // 2:
         return
-    put(result, posts, follow(branch, take(parameters, posts)))
+    put(result, posts, follow(branch, take(parameters, posts), at_pole))
     between = np.flatnonzero(result.status == Status.PENDING)
     for lanes in np.array_split(between, 1 + len(between) // _LANES):
         right = np.searchsorted(posts, lanes)
@@ -77,12 +87,8 @@ def _fill_from_neighbours(branch: Branch, parameters: np.ndarray, result: Equili
         span = high[moving] - low[moving]
         share = ((here[moving] - low[moving]) * span).sum(axis=0) / (span**2).sum(axis=0)
         chord = last - first
-        state = guess = first + share * chord
-        for _ in range(5):
-            near = local(branch.system, state, here)
-            if np.all(near.solved | np.isnan(state[0])):
-                break
-            state = np.where(near.solved, state, moved(state, near.step(near.residual, state)))
+        guess = first + share * chord
+        state, near, _ = corrected(branch.system, guess, here, 4)
         size = np.abs(state)
         straight = np.all(
             (np.abs(chord) <= 0.05 * size)
@@ -127,7 +133,13 @@ class _Path:
             i for i, name in enumerate(self.system.parameters) if name in used and changed[i]
         ]
 
-    def follow(self) -> Equilibria:
+    def is_curved(self) -> np.ndarray:
+        """[lanes]: whether the route in logarithms is not the straight one."""
+        start, end = self.branch.parameters[self.moving], self.target[self.moving]
+        moves = start != end
+        return (moves.sum(axis=0) > 1) & np.any(moves & (start * end > 0), axis=0)
+
+    def follow(self, at_pole: Status) -> Equilibria:
         target, count = self.target, self.target.shape[1]
         lanes, length = np.arange(count), np.ones(count)
         state, anchor = take(
@@ -141,24 +153,39 @@ class _Path:
         here = self._position(
             target, np.zeros(count), self._parameters(target, np.zeros(count)), state, anchor
         )
+        fold = np.full(count, np.nan)  # the share at which the last step foresaw one
         for _ in range(_MAX_STEPS):
             there, near, strain = self._step(here, target, np.minimum(here.done + length, 1.0))
-            accepted = strain <= 1
-            length = (there.done - here.done) * np.clip(
-                np.nan_to_num(0.8 / strain, nan=0.0), 0.25, 3.0
-            )
+            accepted, taken = strain <= 1, there.done - here.done
+            length = taken * np.clip(np.nan_to_num(0.8 / strain, nan=0.0), 0.25, 3.0)
+            stuck = (length < _SHORTEST_STEP) & ~accepted
+            # Stuck at the very end, the branch is singular there, but has not ended.
+            result.status[lanes[stuck & (here.done < 1 - 1e-8)]] = Status.NO_EQUILIBRIUM
+            onward = accepted & (there.done < 1)
+            if onward.any():
+                ahead = np.where(onward, fold_ahead(here.tangent, there.tangent, taken), np.nan)
+                folds = (np.abs(there.done + ahead - fold) < 0.01 * ahead) & (fold + 10 * ahead < 1)
+                fold = np.where(accepted, there.done + ahead, fold)
+                result.status[lanes[folds]] = Status.NO_EQUILIBRIUM
+                pole = pole_ahead(
+                    *((at.state - at.guess) / at.tangent for at in (here, there)), taken
+                )
+                leaps = np.flatnonzero(onward & np.isfinite(pole.distance))
+                if len(leaps):
+                    *beyond, landed, infinite = self._leap(*take((there, target, pole), leaps))
+                    put((there, near), leaps[landed], take(tuple(beyond), np.flatnonzero(landed)))
+                    result.status[lanes[leaps[infinite]]], stuck[leaps[infinite]] = at_pole, True
+                stuck |= folds
             here = select(accepted, there, here)
-            arrived, stuck = here.done == 1, (length < _SHORTEST_STEP) & ~accepted
+            arrived = here.done == 1
             if arrived.any():
                 self._arrive(
                     result, *take((lanes, target, here.state, near), np.flatnonzero(arrived))
                 )
-            # Stuck at the very end, the branch is singular there, but has not ended.
-            result.status[lanes[stuck & (here.done < 1 - 1e-8)]] = Status.NO_EQUILIBRIUM
             going = np.flatnonzero(~arrived & ~stuck)
             if not len(going):
                 break
-            here, lanes, target, length = take((here, lanes, target, length), going)
+            here, lanes, target, length, fold = take((here, lanes, target, length, fold), going)
         return result
 
     def _arrive(
@@ -210,6 +237,26 @@ class _Path:
             share, state, guess, near.step(change, state) / nudge, near.blur(state), orientation
         )
 
+    def _leap(
+        self, here: _Position, target: np.ndarray, pole: Pole
+    ) -> tuple[_Position, Local, np.ndarray, np.ndarray]:
+        """The branch as far beyond a pole as it is now before it, or at the route's end if that is
+        nearer. Also the lanes where it was found there, and those whose end is the pole itself."""
+        share = np.minimum(here.done + 2 * pole.distance, 1.0)
+        parameters, offset = self._parameters(target, share), here.state - here.guess
+        left = 1 - (share - here.done) / pole.distance  # from 1 here to −1 as far beyond
+        close, diverging = np.abs(left) < 0.1, pole.order > 0
+        left = np.where(close, np.copysign(0.1, left), left)
+        expected = np.where(
+            diverging, offset / left**pole.order, offset + (share - here.done) * here.tangent
+        )
+        state, near, _ = corrected(self.system, self._guess(parameters) + expected, parameters)
+        there = self._position(target, share, parameters, state, near)
+        ratio = (state - there.guess) / expected
+        fits = np.where(close, np.abs(ratio) > 0.5, np.abs(ratio - 1) < 0.3) | ~diverging
+        finite = np.all((there.blur < 0.1 * np.abs(state)) | ~diverging, axis=0)
+        return there, near, near.solved & fits.all(axis=0) & finite, close & near.solved & ~finite
+
     def _step(
         self, here: _Position, target: np.ndarray, share: np.ndarray
     ) -> tuple[_Position, Local, np.ndarray]:
@@ -223,14 +270,7 @@ class _Path:
         state = length * here.tangent + np.where(
             here.state == here.guess, guess, here.state + (guess - here.guess)
         )
-        near = local(self.system, state, parameters)
-        moves = []
-        for _ in range(_CORRECTIONS):
-            if np.all(near.solved | np.isnan(state[0])):
-                break
-            moves.append(near.step(near.residual, state))
-            state = np.where(near.solved, state, moved(state, moves[-1]))
-            near = local(self.system, state, parameters)
+        state, near, moves = corrected(self.system, state, parameters)
         there = self._position(target, share, parameters, state, near)
 
         chord = (state - here.state) - (guess - here.guess)

@@ -5,13 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ddesweep.kernels.batching import take
-from ddesweep.kernels.derivatives import linearise
+from ddesweep.kernels.derivatives import linearise, strengths
 from ddesweep.kernels.elementary import EPSILON
 from ddesweep.kernels.linear import solve
 from ddesweep.kernels.model.system import System
+from ddesweep.kernels.roots.scales import fastest_rate, slowest_rate
 
 _ROUNDINGS = 4
-_DETERMINED = 1e-10
+_DETERMINED = 1e-10  # of the fastest rate
+_ROUGHLY_DETERMINED = 1e-5  # of the slowest
 
 
 class Local(NamedTuple):
@@ -60,6 +62,20 @@ def moved(state: np.ndarray, step: np.ndarray) -> np.ndarray:
     return np.where(np.abs(after) < 1e-8 * np.abs(state), 0.0, after)
 
 
+def corrected(
+    system: System, state: np.ndarray, parameters: np.ndarray, steps: int = 7
+) -> tuple[np.ndarray, Local, list[np.ndarray]]:
+    """A good guess after plain Newton steps, the equations there, and the moves that were made."""
+    near, moves = local(system, state, parameters), []
+    for _ in range(steps):
+        if np.all(near.solved | np.isnan(state[0])):
+            break
+        moves.append(near.step(near.residual, state))
+        state = np.where(near.solved, state, moved(state, moves[-1]))
+        near = local(system, state, parameters)
+    return state, near, moves
+
+
 def is_determined(
     system: System, state: np.ndarray, parameters: np.ndarray, here: Local
 ) -> np.ndarray:
@@ -70,9 +86,17 @@ def is_determined(
     if len(doubtful):
         state, blur, parameters = take((state, blur, parameters), doubtful)
         first, second = (linearise(system)(at, parameters).matrices for at in (state, state + blur))
-        determined[doubtful] = np.abs(second - first).max(axis=(0, 1, 2)) <= _DETERMINED * np.abs(
-            first
-        ).max(axis=(0, 1, 2))
+        strength, change = (
+            strengths(system, state, parameters, first),
+            np.abs(second - first).sum(0),
+        )
+        fastest = fastest_rate(strength)
+        blurred = slowest_rate(strength + change / _ROUGHLY_DETERMINED, fastest)
+        determined[doubtful] = (
+            np.isfinite(change).all(axis=(0, 1))
+            & (fastest_rate(strength + change / _DETERMINED) <= 3 * fastest)
+            & (blurred <= 3 * slowest_rate(strength, fastest))
+        )
     return determined
 
 

@@ -1,6 +1,4 @@
-"""All the equilibria that many starts of Newton's method can find, and what keeps them from being isolated."""
-
-from typing import NamedTuple
+"""All the equilibria that many starts of Newton's method can find."""
 
 import numpy as np
 
@@ -13,7 +11,7 @@ _DECADES = 3  # on each side of a typical size
 _MOST_SINGULAR = 4
 
 
-def _starts(system: System, sizes: np.ndarray, count: int) -> np.ndarray:
+def scattered_states(system: System, sizes: np.ndarray, count: int) -> np.ndarray:
     """[n, count]: positive states round 1, round the model's own numbers, and round their inverses."""
     random = np.random.default_rng(0)
     sizes = np.abs(sizes[np.isfinite(sizes) & (sizes != 0)])
@@ -32,7 +30,7 @@ def all_equilibria(
     For a `positive` model only the non-negative ones count, and many starts leave species out.
     """
     random = np.random.default_rng(1)
-    starts = _starts(system, np.concatenate([parameters.ravel(), hints.ravel()]), _STARTS)
+    starts = scattered_states(system, np.concatenate([parameters.ravel(), hints.ravel()]), _STARTS)
     if hints.size:
         near = hints[:, random.integers(hints.shape[1], size=_STARTS // 3)]
         starts[:, : near.shape[1]] = np.where(
@@ -72,50 +70,3 @@ def all_equilibria(
             left = left[np.any(np.abs(found[:, left] - found[:, left[:1]]) > slack, axis=0)]
     found = found[:, distinct] + 0.0
     return found[:, np.lexsort((*found[::-1].astype(np.float32), (found != 0).sum(axis=0)))]
-
-
-class Law(NamedTuple):
-    """A sum of states whose rate is zero at every constant state."""
-
-    text: str  # such as 'S + I + R'
-    constant: bool  # its rate is zero whatever the past, too
-
-
-def conservation_law(system: System, parameters: np.ndarray) -> Law | None:
-    """One that holds for all of `parameters` [p, k]."""
-    size = len(system.states)
-    count = 8 * size + 16
-    states = _starts(system, parameters[:, 0], count)
-    values = parameters[:, np.arange(count) % parameters.shape[1]]
-    here = local(system, states, values)
-    usable = np.isfinite(here.residual).all(axis=0) & np.any(here.residual != 0, axis=0)
-    if usable.sum() < 2 * size:
-        return None
-    rates, noise = here.residual[:, usable], here.noise[:, usable]
-    units = np.median(noise, axis=1, keepdims=True) + 1e-300
-    scaled = rates / units / np.abs(noise / units).max(axis=0)
-    scaled = scaled[:, np.isfinite(scaled).all(axis=0)]  # terms near underflow have no noise
-    if scaled.shape[1] < 2 * size:
-        return None
-    vectors, strengths, _ = np.linalg.svd(scaled)
-    null = vectors[:, strengths < 1e-11 * strengths[0]].T
-    for row in range(len(null) - 1):  # several laws: take one with few states in it
-        pivot = np.argmax(np.abs(null[row]))
-        null[row + 1 :] -= np.outer(null[row + 1 :, pivot] / null[row, pivot], null[row])
-    if not len(null):
-        return None
-    weights = (
-        np.where(np.abs(null[-1]) > 1e-8 * np.abs(null[-1]).max(), null[-1], 0.0) / units[:, 0]
-    )
-    if np.any(np.abs(weights @ rates) > 1e6 * (np.abs(weights) @ noise)):
-        return None
-    weights /= weights[np.flatnonzero(weights)[0]]
-    terms = (
-        f"{'-' if weight < 0 else '+'} {f'{abs(weight):.5g}*'.removeprefix('1*')}{name}"
-        for weight, name in zip(weights, system.states, strict=True)
-        if weight
-    )
-    slots = [states * (1 + 0.1 * slot) for slot in range(len(system.pattern))]
-    moving = np.stack(np.broadcast_arrays(*system.rates(np, slots, values), states[0])[:-1])
-    changes = np.abs(weights @ moving) > 1e6 * (np.abs(weights) @ here.noise)
-    return Law(" ".join(terms).removeprefix("+ "), not changes.any())

@@ -1,10 +1,14 @@
-"""The longest step that cannot pass over a pulse of the forcing.
+"""The longest step that cannot pass over a pulse of the forcing or of the history.
 
 Error control sees only what a step's stages land on, and at rest steps grow far longer than a pulse.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
+from ddesweep.kernels.integration.types import Setup
 from ddesweep.kernels.model.system import System
 
 _SAMPLES = 2**14
@@ -22,19 +26,34 @@ def pulse_widths(
     _, first, which = np.unique(
         system.forcing_inputs(state, parameters), axis=1, return_index=True, return_inverse=True
     )
-    return np.array([_narrowest(system, state[:, [i]], parameters[:, [i]], t_end) for i in first])[
-        which.ravel()
+    signals = (partial(system.forcing, state[:, [i]], parameters[:, [i]]) for i in first)
+    return np.array([_narrowest(signal, 0.0, t_end) for signal in signals])[which.ravel()]
+
+
+def history_pulse_widths(setup: Setup, parameters: np.ndarray, longest: np.ndarray) -> np.ndarray:
+    """[lanes]: the same for the histories that are read, over the `longest` delay."""
+    if not setup.history_varies:
+        return np.full(len(longest), np.inf)
+    system, nodes = setup.system, [setup.history[state] for state in setup.stored]
+    names = set().union(*(node.names() for node in nodes))
+    span = np.exp2(np.ceil(np.log2(longest + 1e-300)))  # so that many lanes share a search
+    inputs = np.vstack([span, parameters[[name in names for name in system.parameters]]])
+    _, first, which = np.unique(inputs, axis=1, return_index=True, return_inverse=True)
+    widths = [
+        _narrowest(partial(system.values, np, nodes, parameters[:, [i]]), -span[i], 0.0)
+        for i in first
     ]
+    return np.array(widths)[which.ravel()]
 
 
-def _narrowest(system: System, state: np.ndarray, parameters: np.ndarray, t_end: float) -> float:
+def _narrowest(signals_at: Callable[[np.ndarray], np.ndarray], first: float, last: float) -> float:
     """A pulse's width is its area over its height, and twice the heights add up to the total variation."""
     # Uneven, so that no period can hide between the samples.
     places = (np.arange(_SAMPLES) + np.random.default_rng(0).random(_SAMPLES)) / _SAMPLES
-    start, span = 0.0, t_end
+    start, span = first, last - first
     for _ in range(_ZOOMS):
         times = start + span * places
-        signals = system.forcing(state, parameters, times)
+        signals = signals_at(times)
         away = np.abs(signals - np.median(signals[:, ::64], axis=1, keepdims=True))
         variation = np.abs(np.diff(signals)).sum(axis=1)
         varies = variation > 1e-11 * np.abs(signals).max(axis=1) * _SAMPLES
@@ -46,5 +65,5 @@ def _narrowest(system: System, state: np.ndarray, parameters: np.ndarray, t_end:
         if widths[row] >= _RESOLVED:
             break
         span /= _ZOOM
-        start = np.clip(times[np.argmax(away[row])] - span / 2, 0, t_end - span)
+        start = np.clip(times[np.argmax(away[row])] - span / 2, first, last - span)
     return float(width)

@@ -1,5 +1,6 @@
 """The past of each lane: a ring of the polynomials that its steps have left."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -86,13 +87,24 @@ def delayed(setup: Setup, inputs: Inputs, rows: Window, times: Any) -> Any:
     if not setup.history_varies:
         return values
     given = [
-        setup.system.values(
-            jnp, [setup.history[j]], inputs.parameters, jnp.minimum(past[:, 0, read], 0.0)
-        )[0]
-        for read, j in enumerate(state)
+        _given(setup, inputs, j, jnp.minimum(past[:, 0, read], 0.0)) for read, j in enumerate(state)
     ]
     is_solution = (np.arange(1 + setup.tangents) == 0)[:, None, None]
     return jnp.where(is_solution & (past <= 0), jnp.stack(given, axis=1)[:, None], values)
+
+
+def _given(setup: Setup, inputs: Inputs, state: int, times: Any) -> Any:
+    """A state's history at `times` [times, lanes]: its formula, or a quintic through its table."""
+    if state not in setup.tabled:
+        return setup.system.values(jnp, [setup.history[state]], inputs.parameters, times)[0]
+    table = inputs.table[setup.tabled.index(state)]
+    place = (times / inputs.table_span + 1) * (len(table) - 1)
+    first = jnp.clip(jnp.floor(place) - 2, 0, len(table) - 6)
+    return sum(
+        jnp.take_along_axis(table, first.astype(np.int32) + node, axis=0, mode="clip")
+        * math.prod((place - first - other) / (node - other) for other in range(6) if other != node)
+        for node in range(6)
+    )
 
 
 def pick(array: Any, rows: np.ndarray) -> Any:

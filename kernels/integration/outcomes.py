@@ -4,27 +4,32 @@ import numpy as np
 
 from ddesweep.kernels.integration.pool import Ended
 from ddesweep.kernels.integration.regimes import Evidence, classify
-from ddesweep.kernels.integration.types import Controls, Motion, Phase, Setup
+from ddesweep.kernels.integration.tolerances import instant
+from ddesweep.kernels.integration.types import Controls, Growth, Motion, Phase, Setup
 from ddesweep.kernels.status import Regime, Status
 
 _STATUSES = {
     Phase.FINISHED: Status.OK,
-    Phase.OVER_BOUND: Status.OK,
     Phase.UNDERFLOWED: Status.UNDERFLOW,
     Phase.STIFF: Status.STIFF,
     Phase.TOO_MANY_STEPS: Status.STEP_LIMIT,
     Phase.HISTORY_FULL: Status.STEP_LIMIT,
 }
+_DOUBTFUL_SHARE = 0.02  # of an exponent
 
 
 def outcomes(
-    setup: Setup, controls: Controls, ended: Ended, extinction: float
+    setup: Setup,
+    controls: Controls,
+    parameters: np.ndarray,
+    ended: Ended,
+    blowups: np.ndarray,
+    extinction: float,
 ) -> dict[str, np.ndarray]:
-    """The task's variables, with points last."""
+    """The task's variables, with points last. `blowups` [points] are the times that were confirmed."""
     motion, summary, growth = ended.lanes
-    window = controls.t_end - controls.transient
-    finished = motion.phase == Phase.FINISHED
-    unbounded = (motion.phase == Phase.OVER_BOUND) | _blown_up(motion)
+    window, size = controls.t_end - controls.transient, len(setup.history)
+    finished, unbounded = motion.phase == Phase.FINISHED, np.isfinite(blowups)
     status = np.select(
         [motion.phase == phase for phase in _STATUSES], list(_STATUSES.values()), Status.UNRESOLVED
     )
@@ -33,30 +38,55 @@ def outcomes(
         Status.STIFF
     )
 
+    # At a singularity, or sliding along a switch, no number of steps would do.
+    status[(status != Status.OK) & (motion.step < 1e4 * instant(controls, motion.time))] = (
+        Status.UNRESOLVED
+    )
+
     age = np.arange(setup.peaks)[:, None]
     rows = ((summary.peak_count - 1 - age) % setup.peaks)[:, None]
-    times, values = np.where(
+    peaks = np.where(
         (age < summary.peak_count)[:, None], np.take_along_axis(ended.peaks, rows, axis=0), np.nan
-    ).swapaxes(0, 1)
-    exponents = np.where(growth.alive, growth.logs / growth.weights[:, None], np.nan)
-    # Exponents that are equal in the limit can come out in either order.
-    exponents = np.take_along_axis(exponents, np.argsort(-exponents[0], axis=0)[None], axis=1)
+    )
+    exponents = _exponents(growth)
     evidence = Evidence(
         summary.low,
         summary.high,
         motion.largest,
         motion.state[0],
-        times,
-        values,
+        peaks[:, 0],
+        peaks[:, 1 : 1 + size],
+        peaks[:, 1 + size :],
         exponents * window,
         motion.stiff_attempts / motion.attempts,
-    )
-    verdict = classify(
-        evidence, setup.observed, controls.rtol, setup.positive, setup.system.is_autonomous
+        np.where(
+            finished, setup.system.delay_values(np, parameters).max(axis=0, initial=0.0), np.inf
+        ),
     )
 
-    status[finished & verdict.contradictory] = Status.UNRESOLVED
-    finished &= ~verdict.contradictory
+    def holds(points: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        from ddesweep.kernels.integration import resting
+
+        final, absent = motion.state[0][:, points], motion.largest[:, points] == 0
+        return resting.holds(
+            setup.system, parameters[:, points], final, reach, absent, controls.t_end
+        )
+
+    verdict = classify(
+        evidence,
+        setup.observed,
+        window,
+        controls.rtol,
+        setup.positive,
+        holds if setup.system.is_autonomous else None,
+    )
+    failed = (
+        verdict.contradictory
+        | np.any(motion.waived > 10 * controls.rtol * motion.largest + controls.atol, axis=0)
+        | _tangents_missed_a_jump(setup, controls, parameters, motion)
+    )
+    status[finished & failed] = Status.UNRESOLVED
+    finished &= ~failed
 
     floats = {
         "final": motion.state[0],
@@ -64,7 +94,9 @@ def outcomes(
         "maximum": summary.high.max(axis=0),
         "mean": summary.integral / window,
         "period": verdict.period,
-        "peaks": np.where(verdict.regime == Regime.EQUILIBRIUM, np.nan, values),
+        "peaks": np.where(
+            verdict.regime == Regime.EQUILIBRIUM, np.nan, peaks[:, 1 + setup.observed]
+        ),
         "lyapunov": exponents[0],
     }
     sampled = (finished | unbounded) & (
@@ -78,16 +110,54 @@ def outcomes(
         "peaks_per_period": np.where(finished, verdict.peaks_per_period, -1),
         "extinct": finished
         & (np.maximum(np.abs(summary.low[-1]), np.abs(summary.high[-1])) < extinction),
-        "blowup_time": np.where(unbounded, motion.time, np.nan),
+        "blowup_time": blowups,
         "steps": motion.attempts,
         "trajectory": np.where(sampled, ended.trajectory, np.nan),
     }
 
 
-def _blown_up(motion: Motion) -> np.ndarray:
-    """Steps collapse at any singularity. At a blow-up, a state at its largest still grows by a fair share in each."""
+def blowup_times(motion: Motion) -> np.ndarray:
+    """[points]: when the solution passed its bound or became infinite; NaN if it did neither.
+
+    Steps collapse at any singularity. At a blow-up, a state at its largest still grows by a fair
+    share in each, and has not just left zero.
+    """
     state, slope = motion.state[0], motion.slope[0]
-    racing = (np.abs(state) >= motion.largest) & (
-        motion.step * slope * np.sign(state) > 1e-5 * np.abs(state)
+    size, speed = np.abs(state), slope * np.sign(state)
+    racing = (size >= motion.largest) & (motion.step * speed > 1e-5 * size)
+    racing &= motion.time - motion.born > 1e-9 * motion.time
+    since = np.where((size > motion.bound) & (speed > 0), (size - motion.bound) / speed, 0.0)
+    return np.select(
+        [
+            motion.phase == Phase.OVER_BOUND,
+            (motion.phase == Phase.STEP_COLLAPSED) & racing.any(axis=0),
+        ],
+        [
+            motion.time - since.max(axis=0).clip(max=np.minimum(motion.step, motion.time)),
+            motion.time,
+        ],
+        np.nan,
     )
-    return (motion.phase == Phase.STEP_COLLAPSED) & racing.any(axis=0)
+
+
+def _exponents(growth: Growth) -> np.ndarray:
+    """[3, k, points], largest first. One that error control could not see is NaN, as are all after it."""
+    doubtful = np.abs(growth.doubtful) > _DOUBTFUL_SHARE * np.abs(growth.logs[0])
+    doubtful = np.logical_or.accumulate(doubtful)
+    exponents = np.where(growth.alive & ~doubtful, growth.logs / growth.weights[:, None], np.nan)
+    # Exponents that are equal in the limit can come out in either order.
+    return np.take_along_axis(exponents, np.argsort(-exponents[0], axis=0)[None], axis=1)
+
+
+def _tangents_missed_a_jump(
+    setup: Setup, controls: Controls, parameters: np.ndarray, motion: Motion
+) -> np.ndarray:
+    """[points]: whether the slope jumped in the window, and not because the forcing did."""
+    missed = motion.jumped > controls.transient
+    for point in [] if setup.system.is_autonomous else np.flatnonzero(missed):
+        time = motion.jumped[point]
+        times = time + instant(controls, time) * np.array([-1e4, -2e3, 2e3, 1e4])
+        signals = setup.system.forcing(motion.state[0][:, [point]], parameters[:, [point]], times)
+        before, across, after = np.abs(np.diff(signals)).T
+        missed[point] = not np.any(across > 10 * (before + after) + 1e-9 * np.abs(signals[:, 0]))
+    return missed

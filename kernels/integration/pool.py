@@ -9,7 +9,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ddesweep.kernels.batching import Compiled, put, take
-from ddesweep.kernels.integration.kernel import integrate, starting
+from ddesweep.kernels.integration.kernel import integrate
+from ddesweep.kernels.integration.starting import starting
 from ddesweep.kernels.integration.types import Buffers, Controls, Lanes, Phase, Setup
 
 _MAX_HISTORY_BYTES = 2**29
@@ -23,19 +24,27 @@ class Ended(NamedTuple):
     """How each point's integration ended."""
 
     lanes: Lanes
-    peaks: np.ndarray  # [peaks, 2, points], a ring
+    peaks: np.ndarray  # [peaks, peak_length, points], a ring
     trajectory: np.ndarray  # [samples, n, points]
 
 
 def run_points(
-    setup: Setup, controls: Controls, parameters: np.ndarray, max_steps: int, bound: float | None
+    setup: Setup,
+    controls: Controls,
+    parameters: np.ndarray,
+    max_steps: int,
+    sizes: np.ndarray | None,
 ) -> Ended:
-    """Integrates at `parameters` [p, points]."""
-    ended = _run(setup, controls, parameters, max_steps, bound)
+    """Integrates at `parameters` [p, points]. `sizes` is as in `starting`."""
+    ended = _run(setup, controls, parameters, max_steps, sizes)
     full = np.flatnonzero(ended.lanes.motion.phase == Phase.HISTORY_FULL)
     roomier = replace(setup, capacity=setup.capacity * _GROWTH, lanes=max(2, setup.lanes // 8))
     if len(full) and 8 * roomier.lanes * roomier.capacity * setup.row_length <= _MAX_HISTORY_BYTES:
-        put(ended, full, run_points(roomier, controls, parameters[:, full], max_steps, bound))
+        put(
+            ended,
+            full,
+            run_points(roomier, controls, parameters[:, full], max_steps, take(sizes, full)),
+        )
     return ended
 
 
@@ -45,13 +54,17 @@ def _kernel(setup: Setup) -> Compiled[tuple[Lanes, Buffers]]:
 
 
 def _run(
-    setup: Setup, controls: Controls, parameters: np.ndarray, max_steps: int, bound: float | None
+    setup: Setup,
+    controls: Controls,
+    parameters: np.ndarray,
+    max_steps: int,
+    sizes: np.ndarray | None,
 ) -> Ended:
     count, size = parameters.shape[1], len(setup.system.states)
-    start = starting(setup, controls, parameters, bound)
+    start = starting(setup, controls, parameters, sizes)
     ended = Ended(
         take(start[1], np.arange(count)),
-        np.zeros((setup.peaks, 2, count)),
+        np.zeros((setup.peaks, setup.peak_length, count)),
         np.zeros((setup.samples, size, count)),
     )
     # Scouts go first. What they cost orders the rest, so that no slow point starts last.
@@ -62,7 +75,11 @@ def _run(
     inputs, lanes, first_rows = take(start, np.maximum(points, 0))
     lanes.motion.phase[points < 0] = Phase.FINISHED
     waiting = min(count, setup.lanes)
-    shapes = ((setup.capacity, setup.row_length), (setup.peaks, 2), (setup.samples, size))
+    shapes = (
+        (setup.capacity, setup.row_length),
+        (setup.peaks, setup.peak_length),
+        (setup.samples, size),
+    )
     with jax.enable_x64(True):
         buffers = Buffers(*(jax.device_put(np.zeros((setup.lanes, *shape))) for shape in shapes))
     while np.any(points >= 0):

@@ -1,16 +1,16 @@
 """Names what a solution does, from its summaries. docs/simulation.md states the rule."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from ddesweep.kernels.integration.cycles import REPEAT, Section, find_cycle, spread
 from ddesweep.kernels.integration.types import NOISE_SHARE
 from ddesweep.kernels.status import Regime
 
-MAX_PEAKS_PER_PERIOD = 32
-_REPEAT = 1e-3  # peaks repeat if they agree to this share of the range
-_ROUGHLY = 0.1  # of the period: the timing of a flat peak is far less sure than its height
 _NOISE = 30  # times rtol: how much a settled solution still wobbles
+_PLAINLY_STABLE = -5  # the largest exponent times the window
 
 
 class Evidence(NamedTuple):
@@ -21,9 +21,11 @@ class Evidence(NamedTuple):
     largest: np.ndarray  # [n, points]: max |x| since t = 0
     final: np.ndarray  # [n, points]
     peak_times: np.ndarray  # [peaks, points], latest first, padded with NaN
-    peak_values: np.ndarray
+    peak_states: np.ndarray  # [peaks, n, points]
+    peak_integrals: np.ndarray  # [peaks, n or 0, points]
     stretch: np.ndarray  # [3, k, points]: exponent × the window's length, over it and each half
     stiff_share: np.ndarray  # [points]: of the steps
+    longest: np.ndarray  # [points]: the longest delay
 
 
 class Verdict(NamedTuple):
@@ -35,156 +37,149 @@ class Verdict(NamedTuple):
     contradictory: np.ndarray  # no true solution has such exponents
 
 
+# Takes the points, and how far [n, points] from their final states the equilibrium may be.
+Holds = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
 def classify(
-    evidence: Evidence, observed: int, rtol: float, positive: bool, autonomous: bool
+    evidence: Evidence,
+    observed: int,
+    window: float,
+    rtol: float,
+    positive: bool,
+    holds: Holds | None,
 ) -> Verdict:
-    """A regime is named only where all the evidence agrees; the rest is undecided."""
-    count = evidence.final.shape[1]
+    """A regime is named only where all the evidence agrees. `holds` is None for a forced model."""
+    count, autonomous = evidence.final.shape[1], holds is not None
+    points = np.arange(count)
     stretch = np.concatenate([evidence.stretch, np.full((3, 2, count), np.nan)], axis=1)
     leading = stretch[0, 0]
     # Across the flow: on a cycle of an autonomous system, one exponent is zero whatever happens.
     across = stretch[0, 1] if autonomous else leading
-    low, high = evidence.low[:, observed], evidence.high[:, observed]
-    whole, (early, *_, late) = high.max(axis=0) - low.min(axis=0), high - low
-    level = np.maximum(np.abs(high), np.abs(low)).max(axis=0)
+    low, high = evidence.low, evidence.high
+    wholes, quarters = high.max(axis=0) - low.min(axis=0), high - low
+    levels = np.maximum(np.abs(high), np.abs(low)).max(axis=0)
+    # The state of a delay equation is a whole longest delay of its past.
+    last = (np.arange(4)[::-1, None] * window / 4 < np.maximum(evidence.longest, 1e-300))[:, None]
+    lately = np.where(last, high, -np.inf).max(axis=0) - np.where(last, low, np.inf).min(axis=0)
+    covered = evidence.longest <= window
 
-    at_rest = _at_rest(evidence, leading, rtol, positive) & ~(leading > 1)
-    lively = ~at_rest & (late > 10 * _NOISE * rtol * level)
-    cycle = _cycle(evidence, whole, np.minimum(_NOISE * rtol * level / 3, 0.1 * _REPEAT * whole))
-    attracting = ~(across > -0.5) | (cycle.drift < 10 * rtol * whole)
-    periodic = lively & cycle.settled & attracting & ~(leading > 1) & ~(autonomous & (leading < -1))
-    oscillating = np.isfinite(evidence.peak_values).sum(axis=0) >= 8
-    irregular = lively & ~cycle.nearly & oscillating
+    quiet = _quiet(evidence, lately, leading, rtol, positive)
+    at_rest = covered & quiet.all(axis=0) & ~(leading > 1)
+    doubtful = np.flatnonzero(at_rest & ~(leading < _PLAINLY_STABLE))
+    if holds and len(doubtful):
+        reach = (
+            10 * lately + 1e-3 * np.abs(evidence.final) + _NOISE * NOISE_SHARE * evidence.largest
+        )
+        at_rest[doubtful] = holds(doubtful, reach[:, doubtful])
+
+    moving = ~quiet & (quarters[-1] > 10 * _NOISE * rtol * levels)
+    lively = covered & ~quiet.all(axis=0) & (quarters[-1] > 10 * _NOISE * rtol * levels)[observed]
+    section = _section(
+        evidence,
+        observed,
+        wholes,
+        np.where(moving, _NOISE * rtol * levels / 3, np.nan),
+        _NOISE * rtol * levels[observed] / 3,
+    )
+    cycle = find_cycle(section, lively)
+    # Where more peaks fall in one delay than are kept, the ranges must stand in for the rest.
+    steady = np.all((spread(low) + spread(high) <= 2 * REPEAT * wholes) | ~moving, axis=0)
+    lasting = (cycle.span >= evidence.longest) | (steady & np.isfinite(evidence.peak_times[-1]))
+    attracting = ~(across > -0.5) | (cycle.drift < 10 * rtol)
+    periodic = (
+        cycle.settled & lasting & attracting & ~(leading > 1) & ~(autonomous & (leading < -1))
+    )
+
+    # Where only the observed state repeats, the one that does so least speaks for the rest.
+    unsteadiness = np.nan_to_num(spread(evidence.peak_states) / wholes * moving)
+    witness = np.where(cycle.observed_nearly, unsteadiness.argmax(axis=0), observed)
+    peaks, whole = evidence.peak_states[:, witness, points], wholes[witness, points]
+    narrowest = np.minimum(quarters[0], quarters[-1])[witness, points] / whole
+    oscillating = lively & (np.isfinite(peaks).sum(axis=0) >= 8)
+    irregular = oscillating & ~cycle.nearly
     chaotic = (
         irregular
         & (leading > 8)
         & np.all(stretch[1:, 0] > 3, axis=0)
-        & ~_began_regularly(evidence.peak_values)
-        & (np.minimum(early, late) > 0.25 * whole)
+        & ~_began_regularly(peaks)
+        & (narrowest > 0.25)
     )
-    torus = (
-        irregular
-        & (np.abs(leading) < 0.25)
-        & (np.abs(across) < 0.25)
-        & (np.minimum(early, late) > 0.9 * whole)
-    )
-    torus &= _modulated(evidence.peak_values, whole)
+    torus = irregular & (np.abs(leading) < 0.25) & (np.abs(across) < 0.25) & (narrowest > 0.9)
+    torus &= _modulated(peaks, whole)
 
     regime = np.select(
         [at_rest, periodic, chaotic, torus],
         [Regime.EQUILIBRIUM, Regime.PERIODIC, Regime.CHAOTIC, Regime.QUASI_PERIODIC],
         Regime.UNDECIDED,
     )
-    # A flow that keeps oscillating has a zero exponent. Errors that are amplified until they steer it hide that.
-    contradictory = (
-        (autonomous and evidence.stretch.shape[1] > 1)
-        & lively
-        & oscillating
-        & (np.minimum(early, late) > 0.5 * whole)
+    # A flow that keeps oscillating has a zero exponent. Errors that are amplified until they steer
+    # it hide that, and so does feedback that is steeper than the tangents have seen.
+    steered = (
+        (evidence.stretch.shape[1] > 1)
+        & (narrowest > 0.5)
         & np.all(stretch[:, 0] > 8, axis=0)
         & ~(across > -4 * leading)
     )
+    blind = cycle.settled & steady & np.all(stretch[:, 0] < -4, axis=0)
     return Verdict(
         regime,
         np.where(periodic, cycle.period, np.nan),
         np.where(periodic, cycle.peaks, -1),
-        contradictory,
+        autonomous & oscillating & (steered | blind),
     )
 
 
-def _at_rest(evidence: Evidence, leading: np.ndarray, rtol: float, positive: bool) -> np.ndarray:
-    early, _, third, late = evidence.high - evidence.low
+def _section(
+    evidence: Evidence, observed: int, wholes: np.ndarray, noises: np.ndarray, own_noise: np.ndarray
+) -> Section:
+    """`noises` [n, points] is NaN for a state that has no say."""
+    times, states, integrals = evidence.peak_times, evidence.peak_states, evidence.peak_integrals
+    means = (
+        np.diff(integrals, axis=0, append=np.nan) / np.diff(times, axis=0, append=np.nan)[:, None]
+    )
+    signals = np.tile(np.arange(integrals.shape[1]), 2)
+    others = np.concatenate([states[:, : integrals.shape[1]], means], axis=1)
+    return Section(
+        times,
+        states[:, observed] / wholes[observed],
+        np.minimum(own_noise / wholes[observed], 0.1 * REPEAT),
+        others / (wholes + 0 * noises)[signals],
+        (noises / wholes)[signals],
+    )
+
+
+def _quiet(
+    evidence: Evidence, late: np.ndarray, leading: np.ndarray, rtol: float, positive: bool
+) -> np.ndarray:
+    """[n, points]: whether each state has come to rest. `late` is its range over the last stretch."""
+    early, _, third, fourth = evidence.high - evidence.low
     size, largest = np.abs(evidence.final), evidence.largest
-    shrinking = (late <= 0.1 * early) & (late <= 0.7 * third)
+    shrinking = (late <= 0.1 * early) & (fourth <= 0.7 * third)
     # Steps at their stability limit wobble. A wobble with neither that cause nor any damping is real.
-    undamped = (
-        (np.abs(leading) < 1)
-        & (evidence.stiff_share < 0.05)
-        & (late > 0.5 * early)
-        & (late > 1e-11 * size)
+    undamped = ((np.abs(leading) < 1) & (late > 0.5 * early)) | (
+        fourth > 10 * np.maximum(early, third / 5)
     )
-    flat = (late <= min(_NOISE * rtol, 1e-3) * size) & ~undamped
+    flat = (late <= min(_NOISE * rtol, 1e-3) * size) & ~(
+        undamped & (evidence.stiff_share < 0.05) & (late > 1e-11 * size)
+    )
     if not positive:
-        return np.all(
-            flat
-            | (shrinking & (late <= 1e-3 * largest))
-            | (late <= _NOISE * NOISE_SHARE * largest),
-            axis=0,
+        return (
+            flat | (shrinking & (late <= 1e-3 * largest)) | (late <= _NOISE * NOISE_SHARE * largest)
         )
     # A population that is tiny but growing is on its way back, however flat it looks.
     dying = (evidence.high[3] <= np.minimum(evidence.low[0], 0.97 * evidence.high[2])) & (
         late <= np.where(late <= 0.1 * early, 1e-3, min(_NOISE * rtol, 1e-3)) * largest
     )
-    return np.all(
-        flat | (shrinking & (late <= 1e-3 * size)) | dying | (evidence.high[3] < 1e-250), axis=0
-    )
-
-
-class _Cycle(NamedTuple):
-    settled: np.ndarray  # the peaks repeat, and what drift there is dies away
-    nearly: np.ndarray  # they repeat roughly, at some length
-    peaks: np.ndarray
-    period: np.ndarray
-    drift: np.ndarray
-
-
-def _cycle(evidence: Evidence, extent: np.ndarray, noise: np.ndarray) -> _Cycle:
-    """Finds the shortest pattern that the peaks repeat, by comparing them with the latest one."""
-    count = len(extent)
-    cycle = _Cycle(
-        np.zeros(count, bool),
-        np.zeros(count, bool),
-        np.full(count, -1),
-        np.full(count, np.nan),
-        np.full(count, np.inf),
-    )
-    known = np.isfinite(evidence.peak_values).sum(axis=0)
-    spread = np.fmax.reduce(evidence.peak_values, axis=0) - np.fmin.reduce(
-        evidence.peak_values, axis=0
-    )
-    shorter = np.full(count, np.inf)  # how badly the best shorter pattern fits
-    for length in range(1, MAX_PEAKS_PER_PERIOD + 1):
-        lanes = np.flatnonzero((cycle.peaks < 0) & (known >= 3 * length))
-        if not len(lanes):
-            break
-        rows, columns = np.arange(known[lanes].max()), np.arange(len(lanes))
-        values, times = (
-            evidence.peak_values[: len(rows), lanes],
-            evidence.peak_times[: len(rows), lanes],
-        )
-        periods = (known[lanes] // length - 1) // 2  # in each of the two spans compared
-        departure = np.fmax.accumulate(np.abs(values - values[rows % length]), axis=0)
-        recent, earlier = (
-            departure[(spans * periods + 1) * length - 1, columns] for spans in (1, 2)
-        )
-        period = (times[0] - times[periods * length, columns]) / periods
-        lateness = np.abs(times[0] - times[length] - period)
-        repeats = (lateness < _REPEAT * period) & (recent <= _REPEAT * extent[lanes])
-        # A steady drift doubles over twice the span; one that dies away more than doubles.
-        fading = (recent <= noise[lanes]) | (earlier > 2.7 * recent)
-        found = lanes[repeats]
-        cycle.settled[found] = (fading & (shorter[lanes] > np.maximum(10 * recent, noise[lanes])))[
-            repeats
-        ]
-        cycle.peaks[found], cycle.period[found], cycle.drift[found] = (
-            length,
-            period[repeats],
-            recent[repeats],
-        )
-        cycle.nearly[lanes] |= repeats | ((length <= 8) & (earlier < 0.1 * spread[lanes]))
-        shorter[lanes] = np.minimum(
-            shorter[lanes], np.where(lateness < _ROUGHLY * period, recent, np.inf)
-        )
-    return cycle
+    return flat | (shrinking & (late <= 1e-3 * size)) | dying | (evidence.high[3] < 1e-250)
 
 
 def _began_regularly(peaks: np.ndarray) -> np.ndarray:
     """Whether the earliest peaks repeat. Leaving an unstable cycle stretches tangents as chaos does."""
     known = np.isfinite(peaks).sum(axis=0)
     early = np.where(np.arange(len(peaks))[:, None] >= 0.6 * known, peaks, np.nan)
-    spread = np.fmax.reduce(peaks, axis=0) - np.fmin.reduce(peaks, axis=0)
     changes = [np.fmax.reduce(np.abs(early[lag:] - early[:-lag]), axis=0) for lag in (1, 2, 4)]
-    return np.fmin.reduce(changes, axis=0) < 0.02 * spread
+    return np.fmin.reduce(changes, axis=0) < 0.02 * spread(peaks)
 
 
 def _modulated(peaks: np.ndarray, extent: np.ndarray) -> np.ndarray:
@@ -194,5 +189,4 @@ def _modulated(peaks: np.ndarray, extent: np.ndarray) -> np.ndarray:
         np.nansum(np.maximum(changes, 0), axis=0),
         np.nansum(np.maximum(-changes, 0), axis=0),
     )
-    spread = np.fmax.reduce(peaks, axis=0) - np.fmin.reduce(peaks, axis=0)
-    return (np.minimum(rise, fall) > 1.5 * spread) & (spread > 2 * _REPEAT * extent)
+    return (np.minimum(rise, fall) > 1.5 * spread(peaks)) & (spread(peaks) > 2 * REPEAT * extent)

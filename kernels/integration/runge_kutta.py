@@ -80,7 +80,13 @@ def attempt(setup: Setup, inputs: Inputs, motion: Motion, rows: Window, end: Any
             past[node, :, read] + jnp.where(short[read], states[-1][:, j], 0.0)
             for read, j in enumerate(read_states)
         ]
-        slopes.append(kept(_slopes(setup, inputs.parameters, times[node], states[-1], reads)))
+        present = states[-1]
+        if setup.clips:
+            present = present.at[0].max(motion.lowest)
+            reads = [
+                read.at[0].max(motion.lowest[j]) for read, j in zip(reads, read_states, strict=True)
+            ]
+        slopes.append(kept(_slopes(setup, inputs.parameters, times[node], present, reads)))
 
     chord, bulge = kept((_combination(_STAGES[-1], slopes[:-1]), _combination(_BULGE, slopes)))
     first, last, per_length = slopes[0], slopes[-1], 1 / length

@@ -33,7 +33,8 @@ def gather(
     inside = kept(counted & (before.time < edges[1:]) & (after.time > edges[:-1]))[:, None]
     lowest = jnp.minimum(jnp.minimum(before.state[0], after.state[0]), extreme)
     highest = jnp.maximum(jnp.maximum(before.state[0], after.state[0]), extreme)
-    area = length * horner([polynomial[power] / (power + 1) for power in range(POWERS)], length)
+    antiderivative = [polynomial[power] / (power + 1) for power in range(POWERS)]
+    area = length * horner(antiderivative, length)
 
     seen = setup.observed
     # A wiggle within the tolerance is no peak. Without a real dip since the last one, it replaces that.
@@ -44,7 +45,11 @@ def gather(
     written = peaked | (turned & ~dipped & (extreme[seen] > summary.crest))
     peak_count = summary.peak_count + peaked
     row = jnp.where(written, (peak_count - 1) & (setup.peaks - 1), setup.peaks)
-    peaks = write_rows(buffers.peaks, row, jnp.stack([before.time + offset[seen], extreme[seen]]))
+    when = kept(offset[seen])
+    columns = [(before.time + when)[None], horner(polynomial, when)]
+    if len(extreme) > 1:
+        columns.append(summary.integral + when * horner(antiderivative, when))
+    peaks = write_rows(buffers.peaks, row, jnp.concatenate(columns))
     sample_count, trajectory = summary.sample_count, buffers.trajectory
     if setup.samples:
         sample_count, trajectory = _sample(setup, controls, step, sample_count, trajectory)

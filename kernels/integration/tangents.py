@@ -13,7 +13,15 @@ import numpy as np
 
 from ddesweep.kernels.batching import kept, select
 from ddesweep.kernels.integration.history import columns_of, pick, read_cells
-from ddesweep.kernels.integration.types import POWERS, Controls, Growth, Motion, Segment, Setup
+from ddesweep.kernels.integration.types import (
+    POWERS,
+    STEPS_PER_ROUND,
+    Controls,
+    Growth,
+    Motion,
+    Segment,
+    Setup,
+)
 
 _ROWS_AT_A_TIME = 136
 _DRIFT = 30.0
@@ -21,6 +29,11 @@ _SECOND_START = 0.6  # of the transient
 _FEWEST_IN_WINDOW = 400
 # What is left of a tangent after the earlier ones are taken out is rounding noise below this share.
 _INDEPENDENT = 1e-12
+# Error control does not see the part of a tangent that has shrunk far under the rest. So steps are
+# kept short enough that a round shrinks none by more than the first of these logarithms. A round
+# that passes the second is doubtful.
+_SHRINKAGE, _DOUBTFUL_SHRINKAGE = 10.0, 18.0
+_MOST_STEPS = 1e5  # an exponent so negative that it would take more is given up
 
 
 def renormalise(
@@ -62,11 +75,21 @@ def renormalise(
     state = _mixed(mixing, motion.state).at[1:].add(jnp.where(revived[:, None], seeds, 0.0))
     motion = motion._replace(state=state, slope=_mixed(mixing, motion.slope), latest=latest)
     logs = jnp.where(alive, jnp.log(stretch), 0.0)
+    motion = motion._replace(step_cap=_step_cap(controls, motion, logs, growth.since, revived))
     return (
         motion,
         select(due, _accumulated(controls, growth, motion.time, logs, alive | revived), growth),
         history,
     )
+
+
+def _step_cap(controls: Controls, motion: Motion, logs: Any, since: Any, revived: Any) -> Any:
+    """[lanes], from the tangents' stretching `logs` [k, lanes] up to now."""
+    caps = _SHRINKAGE / STEPS_PER_ROUND * (motion.time - since) / jnp.maximum(-logs, 1e-9)
+    least = controls.t_end / _MOST_STEPS
+    cap = jnp.min(jnp.where(caps > least, caps, jnp.inf), axis=0)
+    cap = jnp.minimum(cap, jnp.minimum(8 * motion.step_cap, controls.t_end))
+    return jnp.where(revived.any(axis=0), 3 * least, cap)
 
 
 def _mixed(mixing: Any, array: Any) -> Any:
@@ -126,5 +149,6 @@ def _accumulated(controls: Controls, growth: Growth, time: Any, logs: Any, alive
         time,
         growth.logs + weights[:, None] * logs,
         growth.weights + weights * (time - growth.since),
+        growth.doubtful + jnp.where(logs < -_DOUBTFUL_SHRINKAGE, weights[0] * logs, 0.0),
         alive,
     )

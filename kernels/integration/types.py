@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ddesweep.kernels.model.expression import TIME, Node
+from ddesweep.kernels.model.memory import Chain
 from ddesweep.kernels.model.system import System
 
 POWERS = 5  # each step leaves a quartic
@@ -19,6 +20,7 @@ STEPS_PER_ROUND = 32  # tangents are made orthonormal after each round
 FLOOR = 1e-280
 # A state that can change sign may be rounding noise below this share of its largest size.
 NOISE_SHARE = 1e-12
+LARGEST_BOUND = 1e150
 
 
 class Phase(IntEnum):
@@ -40,6 +42,8 @@ class Setup:
 
     system: System
     history: tuple[Node, ...]
+    chains: tuple[Chain, ...]
+    starts_at_zero: bool  # some state does, at some point
     positive: bool
     observed: int
     tangents: int
@@ -69,6 +73,27 @@ class Setup:
         return any(TIME in self.history[state].names() for state in self.stored)
 
     @property
+    def remembering(self) -> list[int]:
+        """The states of `memory` whose history depends on time."""
+        extra = range(self.system.own_states, len(self.history))
+        return [state for state in extra if TIME in self.history[state].names()]
+
+    @property
+    def tabled(self) -> list[int]:
+        """Those of them that are read at a delay."""
+        return [state for state in self.remembering if state in self.stored]
+
+    @property
+    def clips(self) -> bool:
+        """Whether a state that rises from zero must be kept from dipping under it within a step."""
+        return self.starts_at_zero and self.system.has_radicals
+
+    @property
+    def peak_length(self) -> int:
+        """A row of peaks is a time and the states, and with several states their integrals too."""
+        return 1 + len(self.history) * min(2, len(self.history))
+
+    @property
     def row_length(self) -> int:
         """A row of history is a step's start, then its coefficients [POWERS, v, stored]."""
         return 1 + POWERS * (1 + self.tangents) * len(self.stored)
@@ -83,6 +108,8 @@ class Controls(NamedTuple):
     rtol: Any
     atol: Any
     max_step: Any  # 0 to have it chosen
+    bound: Any  # a state is unbounded once it is beyond this,
+    growth: Any  # and has grown this many times
 
 
 class Inputs(NamedTuple):
@@ -92,7 +119,9 @@ class Inputs(NamedTuple):
     delays: Any  # [m, lanes]
     kinks: Any  # [kinks, lanes]: times that a step must end on
     max_step: Any  # [lanes]
-    bound: Any  # [lanes]: beyond this size the solution is unbounded
+    early_step: Any  # [lanes]: the longest step while the history is read
+    table: Any  # [tabled, nodes, lanes]: those states' histories, evenly spaced
+    table_span: Any  # [lanes]
 
 
 class Segment(NamedTuple):
@@ -107,11 +136,18 @@ class Motion(NamedTuple):
 
     time: Any  # [lanes], like all that have no shape noted
     step: Any  # the next one to try
+    usual_step: Any  # the longest of late
+    step_cap: Any  # the longest that keeps the tangents apart for a round
     state: Any  # [v, n, lanes]
     slope: Any  # [v, n, lanes]
     largest: Any  # [n, lanes]: max |x| so far
     recent: Any  # [n, lanes]: the same, fading with each step
     unit: Any  # [n, lanes]: the size against which the entries of a tangent are measured
+    bound: Any  # [n, lanes]
+    born: Any  # [n, lanes]: until when a state that starts at zero stayed there; −∞ for others
+    lowest: Any  # [n, lanes]: 0 until such a state turns negative, and otherwise −∞
+    waived: Any  # [n, lanes]: the largest error that passed only as a shift in time
+    jumped: Any  # when a step last lay across a jump in the slope
     spans: Any  # whether any delay is positive
     floored: Any  # [n, lanes]: whether a population has touched FLOOR
     latest: Segment  # of the stored states, from the last attempt even if that was rejected
@@ -141,6 +177,7 @@ class Growth(NamedTuple):
     since: Any  # [lanes]: when they were last orthonormal
     logs: Any  # [3, k, lanes]: weighted sums over the window, its first half and its second
     weights: Any  # [3, lanes]
+    doubtful: Any  # [k, lanes]: the part of the first sum from rounds that shrank a tangent too far
     alive: Any  # [k, lanes]: whether a tangent is still independent of those before it
 
 
@@ -156,5 +193,5 @@ class Buffers(NamedTuple):
     """The large arrays, which stay with the kernel. Here lanes come first."""
 
     history: Any  # [lanes, capacity, row_length], a ring
-    peaks: Any  # [lanes, peaks, 2]: time and value, a ring
+    peaks: Any  # [lanes, peaks, peak_length], a ring
     trajectory: Any  # [lanes, samples, n]

@@ -15,7 +15,8 @@ MAX_OPERATIONS = 200_000
 MAX_DEPTH = 120
 
 _CONSTANTS = {"pi": math.pi, "π": math.pi}
-_NOT_FINITE = {"nan", "inf", "infinity", ".nan", ".inf"}
+_NOT_FINITE = {"nan", "inf", "infinity"}
+_YAML_NOT_FINITE = {".nan", ".inf"}
 
 Term = tuple[str, Node]  # a sign and what it stands before
 
@@ -23,7 +24,7 @@ Term = tuple[str, Node]  # a sign and what it stands before
 def read_expression(value: object, where: str) -> Node:
     """The unbound tree of a number or a text."""
     if isinstance(value, str):
-        if value.strip().lstrip("+-").lower() in _NOT_FINITE:
+        if value.strip().lstrip("+-").lower() in _YAML_NOT_FINITE:
             raise ModelError(f"{where}: {value} is not finite. Give a finite number.")
         return parse(value, where)
     if isinstance(value, bool) or not isinstance(value, int | float):
@@ -111,6 +112,8 @@ class Scope:
             return number(_CONSTANTS[name])
         if name in FUNCTIONS:
             self._fail(f"'{name}' is a function. Write {name}(…).")
+        if name.lower() in _NOT_FINITE:
+            self._fail(f"{name} is not finite. Give a finite number.")
         known = [*self.offered, *self.parameters, *self.definitions]
         raise ModelError(f"{self.where}: unknown name '{name}'. {suggest(name, known)}")
 

@@ -7,6 +7,7 @@ from typing import Any
 from ddesweep.kernels.errors import ModelError, suggest
 from ddesweep.kernels.model.binding import Scope, read_expression
 from ddesweep.kernels.model.expression import TIME, Node
+from ddesweep.kernels.model.memory import Chain
 from ddesweep.kernels.model.syntax import is_name, normal_name
 from ddesweep.kernels.model.system import System
 
@@ -35,7 +36,7 @@ class Model:
     history: tuple[Node, ...] | None
     positive: bool
     definitions: Mapping[str, Node]
-    means: tuple[Node, ...]  # of the distributed delays
+    chains: tuple[Chain, ...]  # of the distributed delays
     mapping: Mapping[str, Any]  # what it was built from, with the parameter set applied
 
     def expression(self, value: object, where: str, *, time: bool = False) -> Node:
@@ -131,7 +132,7 @@ def build_model(mapping: object, where: str = "model", parameter_set: str | None
         history=per_state("history", time=True),
         positive=_truth(entries.get("positive", False), f"{where}: positive"),
         definitions=definitions,
-        means=tuple(chain.mean for chain in scope.chains.values()),
+        chains=tuple(scope.chains.values()),
         mapping=entries,
     )
 

@@ -11,7 +11,6 @@ from typing import NamedTuple
 from ddesweep.kernels.model.expression import TIME, Node, number
 
 MAX_ORDER = 50
-_QUADRATURE_NODES = 80
 
 
 class Chain(NamedTuple):
@@ -29,32 +28,12 @@ class Chain(NamedTuple):
             yield Node("product", "**/", (number(len(self.states)), gap, self.mean))
 
     def values(self, known: Mapping[str, Node]) -> dict[str, Node]:
-        """Each extra state, given the other states as expressions in the parameters and perhaps `t`."""
-        source = _with_states(self.source, known)
-        if TIME not in source.names():
-            return dict.fromkeys(self.states, source)
-        from scipy.special import roots_genlaguerre
+        """Each extra state, given the other states as expressions in the parameters and perhaps `t`.
 
-        values = {}
-        for power, name in enumerate(self.states):
-            ages, weights = roots_genlaguerre(_QUADRATURE_NODES, power)
-            terms = tuple(
-                Node(
-                    "product",
-                    "**",
-                    (
-                        number(weight),
-                        _earlier(
-                            source,
-                            Node("product", "**", (number(age / len(self.states)), self.mean)),
-                        ),
-                    ),
-                )
-                for age, weight in zip(ages, weights / weights.sum(), strict=True)
-                if weight > 1e-30
-            )
-            values[name] = Node("sum", "+" * len(terms), terms)
-        return values
+        With `t` this is only the source at the mean age. A simulation integrates it properly.
+        """
+        source = _with_states(self.source, known)
+        return dict.fromkeys(self.states, _earlier(source, self.mean))
 
 
 def _earlier(node: Node, lag: Node) -> Node:

@@ -56,6 +56,14 @@ class System:
         return any(node.kind == "call" and node.label in KINKED_FUNCTIONS for node in self._nodes)
 
     @cached_property
+    def has_radicals(self) -> bool:
+        """Whether the equations may take a fractional power, which a negative state does not have."""
+        exponents = (node.operands[1] for node in self._nodes if node.kind == "power")
+        return any(node.kind == "call" and node.label == "sqrt" for node in self._nodes) or any(
+            node.kind != "number" or not node.label.is_integer() for node in exponents
+        )
+
+    @cached_property
     def pattern(self) -> np.ndarray:
         """[1 + m, n, n]: whether equation i reads state j now (slot 0) or at a delay."""
         size = len(self.states)

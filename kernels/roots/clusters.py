@@ -6,11 +6,13 @@ import numpy as np
 
 from ddesweep.kernels.elementary import EPSILON
 from ddesweep.kernels.roots.matrix import log_derivative
-from ddesweep.kernels.roots.types import ROOT_TOLERANCE, Linearisation
+from ddesweep.kernels.roots.types import Linearisation, widest_tolerance
 
 _CIRCLE = np.exp(2j * np.pi * (np.arange(32) + 0.5) / 32)
-_RADII = 1e-7 * 3.0 ** np.arange(14)  # as shares of max(|λ|, rate)
+_RADII = 1e-7 * 3.0 ** np.arange(18)  # as shares of max(|λ|, slow)
+_WIDEST = 0.2  # of max(|λ|, rate)
 _COUNT_ERROR = 1e-6
+ZERO_RADIUS = 3e-3  # of the slow scale
 
 
 class Cluster(NamedTuple):
@@ -28,8 +30,8 @@ def cluster_near(system: Linearisation, guess: complex) -> Cluster | None:
     (1/2πi)∮(λ − centre)ᵏ·f′/f dλ is the sum of the k-th powers of the roots inside (Delves and
     Lyness). The trapezoid rule gives it, and the distance of k = 0 from a whole number is its error.
     """
-    scale = max(abs(guess), float(system.rate[0]))
-    for radius in scale * _RADII:
+    scale, rate = (max(abs(guess), float(own[0])) for own in (system.slow, system.rate))
+    for radius in scale * _RADII[scale * _RADII < _WIDEST * rate]:
         centre = complex(guess.real) if abs(guess.imag) < radius else guess
         points = (centre + radius * _CIRCLE)[:, None]
         samples = radius * _CIRCLE * log_derivative(system, points)[:, 0]
@@ -37,7 +39,7 @@ def cluster_near(system: Linearisation, guess: complex) -> Cluster | None:
         error = max(abs(samples[::2].mean() - inside), abs(samples[1::2].mean() - inside), EPSILON)
         if not (inside >= 1 and error < _COUNT_ERROR):
             continue
-        if inside == 1 and radius * error > ROOT_TOLERANCE * scale:
+        if inside == 1 and radius * error > widest_tolerance(scale, rate, scale):
             continue
         sums = (samples * _CIRCLE ** np.arange(int(inside) + 1)[:, None]).mean(axis=1)
         sums = sums if centre.imag else sums.real
@@ -53,6 +55,25 @@ def cluster_near(system: Linearisation, guess: complex) -> Cluster | None:
         roots.real[np.abs(roots.real) < uncertainty] = 0.0
         return Cluster(centre, radius, roots[roots.imag >= 0], multiplicity)
     return None
+
+
+class RoundZero(NamedTuple):
+    """The roots in a small circle round zero, in each lane."""
+
+    circle: np.ndarray  # [nodes, lanes]: a mean over these points, weighted by them, is ∮ dλ/2πi
+    number: np.ndarray
+    total: np.ndarray  # their sum
+    at_zero: np.ndarray  # whether all of them are zero
+
+
+def round_zero(system: Linearisation) -> RoundZero:
+    """Their number and sum are well defined even where they merge, and no one of them is."""
+    circle = ZERO_RADIUS * system.slow * _CIRCLE[::2, None]
+    samples = circle * log_derivative(system, circle)
+    number, total, squares = ((samples * circle**power).mean(axis=0).real for power in range(3))
+    spread = np.abs(total) / system.slow + np.abs(squares) / system.slow**2
+    whole = np.abs(number - np.round(number)) < 1e-3
+    return RoundZero(circle, np.where(whole, np.round(number), 0), total, whole & (spread < 1e-8))
 
 
 def _with_power_sums(sums: np.ndarray) -> np.ndarray:

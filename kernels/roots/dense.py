@@ -6,87 +6,202 @@ from scipy.optimize import brentq
 from ddesweep.kernels.batching import take
 from ddesweep.kernels.elementary import Split
 from ddesweep.kernels.roots import matrix
+from ddesweep.kernels.roots.cancellation import delays_cancel
 from ddesweep.kernels.roots.clusters import cluster_near
 from ddesweep.kernels.roots.collocation import approximate_roots, root_bound
-from ddesweep.kernels.roots.conditioning import conditioned
+from ddesweep.kernels.roots.survey import survey
 from ddesweep.kernels.roots.types import (
     AXIS_BAND,
-    ROOT_TOLERANCE,
+    MAX_COUNT_SAMPLES,
+    OVER_BUDGET,
+    UNPROVED,
     Linearisation,
     Spectrum,
     listed,
     number_right_of,
 )
 
-_ATTEMPTS = 6
+_ATTEMPTS = 8
+_COLLOCATIONS = 5  # the later attempts only follow what the count has seen
 _FIRST_MAX_DEGREE = 40
-_MAX_MATRIX_SIZE = 3000
-_MAX_COUNT_STEPS = 30_000
+_MAX_MATRIX_SIZE = 600  # apart from what the wanted roots and the least degree need
+_LEAST_MAX_DEGREE = 12
+_FIRST_BUDGET = 4000  # of a count. A line that poor guesses have put far left is not worth more
+_HINTS = 24
+_MOST_CLUSTERS = 8  # that are sought in vain in one attempt
 _LANES = 64
 
 
 def dense_spectrum(system: Linearisation, wanted: int) -> Spectrum:
     """The `wanted` rightmost roots and the unstable count in each lane.
 
-    Collocation proposes roots, Newton's method proves each, and a count along a line left of both
-    the axis and the last wanted root shows that none was missed.
+    Collocation proposes roots, Newton's method proves each, and a count along a line left of the
+    last wanted root shows that none was missed. If that line is right of the axis, the axis gets
+    a count of its own.
     """
-    lanes = len(system.rate)
-    spectrum = Spectrum.unknown(wanted, lanes)
-    for start in range(0, lanes, _LANES):
-        pending = np.arange(start, min(start + _LANES, lanes))
-        simple = {lane: _simplified(take(system, [lane])) for lane in pending}
+    spectrum = Spectrum.unknown(wanted, len(system.rate))
+    for start in range(0, len(system.rate), _LANES):
+        lanes = range(start, min(start + _LANES, len(system.rate)))
+        searches = [_Search(_reduced(take(system, [lane])), wanted) for lane in lanes]
         for attempt in range(_ATTEMPTS):
-            systems = [simple[lane] for lane in pending]
-            found = [_find(one, wanted, attempt) for one in systems]
-            lines = [_line(one, *roots, wanted) for one, roots in zip(systems, found, strict=True)]
-            expected = np.array(
-                [
-                    number_right_of(np.array(line), *roots)
-                    for line, roots in zip(lines, found, strict=True)
-                ]
-            )
-            checked = (_counts(systems, np.array(lines), expected + 16.0) == expected) & (
-                expected > 0
-            )
-            for i in np.flatnonzero(checked):
-                lane, (roots, multiplicity), rate = pending[i], found[i], system.rate[pending[i]]
-                spectrum.roots[:, [lane]] = listed(
-                    roots[:, None], multiplicity[:, None], rate, wanted
-                )
-                spectrum.n_unstable[lane] = number_right_of(AXIS_BAND * rate, roots, multiplicity)
-            pending = pending[~checked]
-            if not len(pending):
-                break
+            _attempt([search for search in searches if not search.ended], attempt)
+        for lane, search in zip(lanes, searches, strict=True):
+            if search.n_unstable >= 0:
+                roots, multiplicity = (array[:, None] for array in search.ordered())
+                spectrum.roots[:, [lane]] = listed(roots, multiplicity, search.system.slow, wanted)
+                spectrum.n_unstable[lane] = search.n_unstable
     return spectrum
 
 
-def _simplified(system: Linearisation) -> Linearisation:
-    """One lane, conditioned, and without any delay that does not enter the determinant."""
-    matrices, delays = conditioned(system.matrices)[..., 0], system.delays[:, 0]
+class _Search:
+    """The roots of one lane that are proved so far."""
+
+    def __init__(self, system: Linearisation, wanted: int) -> None:
+        self.system, self.wanted = system, wanted
+        self.longest, self.slow = system.delays.max(initial=0.0), float(system.slow[0])
+        self.found: dict[complex, int] = {}  # with their multiplicities
+        self.discs: list[tuple[complex, float]] = []  # in which all roots are known
+        self.hints = np.zeros(0, complex)
+        self.budget = _FIRST_BUDGET
+        self.past_axis = False  # a root is too near the axis for a count there
+        self.n_unstable, self.ended = UNPROVED, False
+
+    def ordered(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct roots, rightmost first, and their multiplicities."""
+        roots = sorted(self.found, key=lambda root: -root.real)
+        return np.array(roots, complex), np.array([self.found[root] for root in roots], int)
+
+    def right_of(self, line: float) -> int:
+        return int(number_right_of(np.array(line), *self.ordered()))
+
+    def add(self, roots: np.ndarray, multiplicity: np.ndarray, radius: np.ndarray) -> None:
+        """Takes in where Newton's method ended. Where it proved nothing, a cluster may be."""
+        tries = _MOST_CLUSTERS
+        for i in np.lexsort((-roots.real, multiplicity == 0)):
+            root = complex(roots[i])
+            if not np.isfinite(root) or any(
+                abs(root - centre) < max(size, radius[i]) for centre, size in self.discs
+            ):
+                continue
+            if multiplicity[i]:
+                self.found[root] = int(multiplicity[i])
+                self.discs.append((root, radius[i]))
+            elif tries and (cluster := cluster_near(self.system, root)) is not None:
+                self.found = {
+                    old: m
+                    for old, m in self.found.items()
+                    if abs(old - cluster.centre) > cluster.radius
+                } | dict.fromkeys(cluster.roots, cluster.multiplicity)
+                self.discs.append((cluster.centre, cluster.radius))
+            else:
+                tries = max(0, tries - 1)
+
+    def line(self, attempt: int) -> float:
+        """Where to count: in a gap just left of the wanted roots. NaN if too few are in hand."""
+        roots, multiplicity = self.ordered()
+        enough = np.flatnonzero(np.cumsum(multiplicity) >= self.wanted)
+        if not len(enough):
+            if self.longest:
+                return np.nan
+            # An ordinary differential equation, whose roots must all be there.
+            return -2 * float(np.linalg.norm(self.system.matrices[0]) + self.system.rate[0])
+        last = roots[enough[0]]
+        right = min(last.real, 0.0) if self.past_axis else last.real
+        # Along a long delay's chain the real parts differ by very little, so the gap narrows.
+        width = 0.3 * min(1 / self.longest, max(abs(last), self.slow)) * 0.1 ** (attempt // 2)
+        blurs = [size for centre, size in self.discs if abs(centre.real - right) <= size]
+        near = max(1e-13 * max(abs(last), self.slow), min(1e-6 * width, max(blurs, default=0.0)))
+        below = roots.real[roots.real < right - near][: 1 + 2 * (attempt % 2)]
+        edges = np.maximum(np.append(right, below if len(below) else -np.inf), right - width)
+        widest = np.argmax(-np.diff(edges))
+        return float(edges[widest : widest + 2].mean())
+
+
+def _attempt(searches: list[_Search], attempt: int) -> None:
+    if not searches:
+        return
+    system = Linearisation(
+        *(np.concatenate(parts, -1) for parts in zip(*(s.system for s in searches), strict=True))
+    )
+    guesses = [
+        np.append(search.hints, _guesses(search.system, search.wanted, attempt))
+        for search in searches
+    ]
+    owner = np.repeat(np.arange(len(searches)), list(map(len, guesses)))
+    start = np.concatenate(guesses)
+    polished = matrix.polish(take(system, owner), Split(start.real, start.imag))
+    for lane, search in enumerate(searches):
+        real, imag, multiplicity, radius = take(polished, np.flatnonzero(owner == lane))
+        search.add(real + 1j * imag, multiplicity, radius)
+
+    lines, band = np.array([search.line(attempt) for search in searches]), AXIS_BAND * system.slow
+    budgets, matched = np.array([search.budget for search in searches]), []
+    for budget in np.unique(budgets):
+        lanes = np.flatnonzero(budgets == budget)
+        seen = survey(take(system, lanes), lines[lanes], budget, _HINTS * (1 + attempt))
+        for i, lane in enumerate(lanes):
+            search = searches[lane]
+            if 0 < seen.roots[i] == search.right_of(lines[lane]):
+                matched.append(lane)
+                continue
+            search.hints = _descended(search.system, seen.guesses[:, i], seen.passed[:, i])
+            if seen.roots[i] == OVER_BUDGET:
+                search.ended = budget == MAX_COUNT_SAMPLES
+                search.budget = min(4 * budget, MAX_COUNT_SAMPLES)
+
+    lanes = np.array(matched, int)
+    counts = np.array([searches[lane].right_of(band[lane]) for lane in lanes], int)
+    beyond = lanes[lines[lanes] > band[lanes]]
+    if len(beyond):
+        at_axis = survey(take(system, beyond), band[beyond], MAX_COUNT_SAMPLES, 0)
+        counts[np.isin(lanes, beyond)] = at_axis.roots
+    for lane, count in zip(lanes, counts, strict=True):
+        search = searches[lane]
+        search.n_unstable, search.ended, search.past_axis = count, count != UNPROVED, True
+
+
+def _descended(system: Linearisation, near: np.ndarray, passed: np.ndarray) -> np.ndarray:
+    """Guesses from what a count saw. Where a delayed term rules, Newton's method heads right."""
+    points = passed[np.isfinite(passed)]
+    for _ in range(12 if len(points) else 0):
+        step = np.nan_to_num(1 / matrix.log_derivative(system, points[:, None])[:, 0])
+        points = points - step / np.maximum(1.0, np.abs(step) * system.delays.max(initial=0.0))
+    return np.append(near[np.isfinite(near)], points)
+
+
+def _reduced(system: Linearisation) -> Linearisation:
+    """One lane with equal delays joined, and without those that are not in its determinant."""
+    matrices, delays = system.matrices[..., 0].copy(), system.delays[:, 0]
     lags = np.append(0.0, delays)
     for slot, lag in enumerate(lags):
         first = int(np.argmax(lags == lag))
         if first < slot:
             matrices[first] += matrices[slot]
             matrices[slot] = 0.0
-    # Delayed terms can cancel in the determinant. Then it is the same at two arbitrary values of them.
-    undelayed = (0.3 + 0.8j) * system.rate * np.eye(matrices.shape[1]) - matrices[0]
-    delayed = np.tensordot(np.exp(1j * np.sqrt(np.arange(2, 1 + len(lags)))), matrices[1:], 1)
-    change = np.linalg.solve(undelayed, delayed)
-    if abs(np.linalg.det(np.eye(len(change)) - change) - 1) < 1e-14 * min(
-        1.0, np.abs(change).max()
-    ):
+    if matrices[1:].any() and _seem_to_cancel(matrices, system.rate) and delays_cancel(matrices):
         matrices[1:] = 0.0
     delays = np.where(np.any(matrices[1:] != 0, axis=(1, 2)), delays, 0.0)
-    return Linearisation(matrices[..., None], delays[:, None], system.rate)
+    return system._replace(matrices=matrices[..., None], delays=delays[:, None])
+
+
+def _seem_to_cancel(matrices: np.ndarray, rate: np.ndarray) -> bool:
+    """Spares most lanes the exact test: their determinant plainly changes with the delayed terms."""
+    undelayed = (0.3 + 0.8j) * rate * np.eye(matrices.shape[1]) - matrices[0]
+    delayed = np.tensordot(np.exp(1j * np.sqrt(np.arange(2, 1 + len(matrices)))), matrices[1:], 1)
+    with_them, without = np.linalg.slogdet(undelayed - delayed), np.linalg.slogdet(undelayed)
+    return bool(np.abs(np.subtract(with_them, without)).max() < 1e-11)
 
 
 def _guesses(system: Linearisation, wanted: int, attempt: int) -> np.ndarray:
+    if attempt >= _COLLOCATIONS:
+        return np.zeros(0, complex)
     matrices, delays = system.matrices[..., 0], system.delays[:, 0]
     size, longest = matrices.shape[1], delays.max(initial=0.0)
     histories = max(1, np.any(matrices[1:] != 0, axis=(0, 1)).sum())
-    max_degree = min(_FIRST_MAX_DEGREE * 2**attempt + 3 * wanted, _MAX_MATRIX_SIZE // histories)
+    max_degree = min(
+        _FIRST_MAX_DEGREE * 2 ** (attempt // 2) + 3 * wanted,
+        max((_MAX_MATRIX_SIZE + 5 * wanted) // histories, _LEAST_MAX_DEGREE * (1 + attempt)),
+    )
     radius = root_bound(matrices, delays, 0.0)
     # Roots lie about 2π/τ apart, so this much further out holds the wanted ones.
     further = 2 * np.pi * (wanted - 1 + 2**attempt - 1) / longest if longest else 0.0
@@ -108,57 +223,3 @@ def _guesses(system: Linearisation, wanted: int, attempt: int) -> np.ndarray:
         roots = approximate_roots(matrices, delays, reach, max_degree, shift)
         guesses.append(roots[: np.sum(roots.real > 0) + (wanted + size + 2) * 2**attempt])
     return np.concatenate(guesses)
-
-
-def _find(system: Linearisation, wanted: int, attempt: int) -> tuple[np.ndarray, np.ndarray]:
-    """Distinct proved roots of one lane, rightmost first, and their multiplicities."""
-    guesses = _guesses(system, wanted, attempt)
-    if not len(guesses):
-        return guesses, np.zeros(0, int)
-    polished = matrix.polish(system, Split(guesses.real, guesses.imag))
-    candidates = polished.real + 1j * polished.imag
-    found: dict[complex, int] = {}
-    discs: list[tuple[complex, float]] = []
-    for i in np.argsort(-candidates.real):
-        root = complex(candidates[i])
-        if not np.isfinite(root) or any(abs(root - centre) < radius for centre, radius in discs):
-            continue
-        if polished.multiplicity[i]:
-            found[root] = int(polished.multiplicity[i])
-            discs.append((root, ROOT_TOLERANCE * max(abs(root), system.rate[0])))
-        elif (cluster := cluster_near(system, root)) is not None:
-            found = {
-                old: m for old, m in found.items() if abs(old - cluster.centre) > cluster.radius
-            }
-            found |= dict.fromkeys(cluster.roots, cluster.multiplicity)
-            discs.append((cluster.centre, cluster.radius))
-    ordered = sorted(found, key=lambda root: -root.real)
-    return np.array(ordered, complex), np.array([found[root] for root in ordered], int)
-
-
-def _line(system: Linearisation, roots: np.ndarray, multiplicity: np.ndarray, wanted: int) -> float:
-    """Where to count: in a wide gap left of the axis and of the wanted roots. NaN if too few."""
-    longest = system.delays.max(initial=0.0)
-    if not longest:  # an ordinary differential equation, whose roots must all be there
-        return -2 * float(np.linalg.norm(system.matrices[0]) + system.rate[0])
-    enough = np.flatnonzero(np.cumsum(multiplicity) >= wanted)
-    if not len(enough):
-        return np.nan
-    last = roots[enough[0]]
-    right = min(last.real, 0.0)
-    width = 0.3 * min(1 / longest, max(abs(last), system.rate[0]))
-    below = roots.real[roots.real < right - 1e-6 * width]
-    left = max(right - width, below.min(initial=np.inf) if len(below) else -np.inf)
-    edges = np.concatenate([[right], below[below > left], [left]])
-    widest = np.argmax(-np.diff(edges))
-    return float(edges[widest : widest + 2].mean())
-
-
-def _counts(systems: list[Linearisation], lines: np.ndarray, most: np.ndarray) -> np.ndarray:
-    matrices, delays, rate = (
-        np.concatenate(parts, axis=-1) for parts in zip(*systems, strict=True)
-    )
-    weights = np.exp(-lines * np.vstack([np.zeros_like(rate), delays]))[:, None, None]
-    system = Linearisation(conditioned(matrices, weights), delays, rate)
-    nothing = np.zeros((0, len(rate)))
-    return matrix.count(system, lines, most, Split(nothing, nothing), _MAX_COUNT_STEPS).roots

@@ -34,7 +34,8 @@ class QuasiPolynomial(NamedTuple):
     coefficients: Any  # [coefficients, lanes], in the order of `Terms`
     magnitudes: Any  # the same sums without cancellation, which bound their rounding errors
     delays: Any  # [m, lanes]
-    rate: Any  # [lanes]
+    rate: Any  # [lanes], as in `Linearisation`
+    slow: Any
 
 
 def terms_of(pattern: np.ndarray) -> Terms | None:
@@ -68,6 +69,12 @@ def expand(
         stacked(_determinant(pattern, -matrices, signed=True)),
         stacked(_determinant(pattern, np.abs(matrices), signed=False)),
     )
+
+
+def permanent(strength: np.ndarray) -> list[Any]:
+    """The coefficients [lanes] of the permanent of λI + `strength` [n, n, lanes], lowest power first."""
+    found = _determinant(strength.any(axis=-1)[None], strength[None], signed=False)
+    return [found.get((power,), 0.0) for power in range(len(strength) + 1)]
 
 
 def _determinant(

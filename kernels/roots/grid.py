@@ -4,18 +4,19 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from ddesweep.kernels.batching import put, take
-from ddesweep.kernels.elementary import Split
 from ddesweep.kernels.roots.collocation import approximate_roots, root_bound
 from ddesweep.kernels.roots.dense import dense_spectrum
 from ddesweep.kernels.roots.forms import Form, Points, forms_for
 from ddesweep.kernels.roots.prediction import predicted
-from ddesweep.kernels.roots.tracking import Tracked, track
-from ddesweep.kernels.roots.types import AXIS_BAND, Spectrum, listed
+from ddesweep.kernels.roots.survey import survey
+from ddesweep.kernels.roots.tracking import Tracked, count_at, track
+from ddesweep.kernels.roots.types import AXIS_BAND, MAX_COUNT_SAMPLES, UNPROVED, Spectrum, listed
 
 _REFINEMENT = 49  # points of a lattice for each point of the next coarser one
 _SEEDINGS = ((256, 24), (16, 48), (1, 96))  # which share of the failures, and the highest degree
 _MAX_SEED_SIZE = 600
 _SPREADS = 8
+_WIDE_SPREAD = 1e4  # of the rates
 # On coarse lattices a root has far to go before it is the rightmost. They keep this many more, and one
 # for each state.
 _SPARE_ROOTS = 4
@@ -26,7 +27,7 @@ def grid_spectrum(points: Points, grid: np.ndarray, wanted: int, compiled: bool)
     lanes = grid[grid >= 0]
     tracked = _Lattice(points, forms_for(points, compiled), grid, wanted, wanted + 1).solve()
     spectrum = Spectrum(
-        listed(tracked.roots, tracked.multiplicity, points.rate(lanes), wanted), tracked.n_unstable
+        listed(tracked.roots, tracked.multiplicity, points.slow(lanes), wanted), tracked.n_unstable
     )
     failed = np.flatnonzero(spectrum.n_unstable < 0)
     put(spectrum, failed, plain_spectrum(points, lanes[failed], wanted))
@@ -42,23 +43,20 @@ def plain_spectrum(points: Points, lanes: np.ndarray, wanted: int) -> Spectrum:
 
 
 def unstable_counts(
-    points: Points, lanes: np.ndarray, compiled: bool, band: float = AXIS_BAND
+    points: Points, lanes: np.ndarray, compiled: bool, band: float | np.ndarray = AXIS_BAND
 ) -> np.ndarray:
-    """The roots right of `band`·rate at the chosen points, from the count alone wherever that is proved."""
-    counts = np.full(len(lanes), -1, np.int32)
+    """The roots right of `band`·slow at the chosen points, from the count alone wherever that is proved."""
+    counts, line = np.full(len(lanes), UNPROVED, np.int32), band * points.slow(lanes)
     for form in forms_for(points, compiled):
-        for part in _parts(np.flatnonzero(counts < 0), form.lanes):
-            function = form.function(lanes[part])
-            nothing = np.full((1, len(part)), np.nan)
-            counts[part] = form.count(
-                function,
-                band * function.rate,
-                np.full(len(part), np.inf),
-                Split(nothing, nothing),
-            ).roots
-    failed = np.flatnonzero(counts < 0)
+        for part in _parts(np.flatnonzero(counts == UNPROVED), form.lanes):
+            counts[part] = count_at(form, form.function(lanes[part]), line[part])
+    for part in _parts(np.flatnonzero(counts < UNPROVED), 256):
+        counts[part] = survey(
+            points.linearisation(lanes[part]), line[part], MAX_COUNT_SAMPLES, 0
+        ).roots
+    failed = np.flatnonzero(counts == UNPROVED)
     counts[failed] = plain_spectrum(points, lanes[failed], 1).n_unstable
-    return counts
+    return np.maximum(counts, UNPROVED)
 
 
 def _parts(lanes: np.ndarray, size: int) -> list[np.ndarray]:
@@ -109,7 +107,8 @@ class _Lattice:
         return self.result
 
     def _failed(self) -> np.ndarray:
-        return np.flatnonzero(self.result.n_unstable < 0)
+        """The points that better guesses may mend."""
+        return np.flatnonzero(self.result.n_unstable == UNPROVED)
 
     def _coarser(self) -> tuple[Tracked, np.ndarray, np.ndarray]:
         """The roots on a coarser lattice, its points' numbers, and for each point here the nearest one there."""
@@ -136,7 +135,7 @@ class _Lattice:
         """Retries each failure from the solved points nearest to it, for as long as that helps."""
         failed = self._failed()
         for _ in range(_SPREADS):
-            if not 0 < len(failed) < len(self.lanes):
+            if not len(failed) or self.result.n_unstable.max() < 0:
                 return
             unsolved = np.ones(self.grid.shape, bool)
             unsolved.flat[self.cells] = self.result.n_unstable < 0
@@ -158,16 +157,18 @@ class _Lattice:
         guesses, own = source.roots, take(self.result.roots, chosen)
         if np.isfinite(own[0].real).any():
             guesses = np.vstack([guesses, own])
-        todo = np.arange(len(chosen))
+        # A later form is slower, and better only where the expanded determinant cancels.
+        cancels = source.multiplicity[: self.wanted].max(axis=0) > 1
+        todo = np.flatnonzero(~cancels | (not self.points.expands_well) | (len(self.forms) == 1))
         for form in self.forms:
             for part in _parts(todo, form.lanes):
                 function = form.function(self.lanes[chosen[part]])
                 tracked = track(form, function, take(guesses, part), self.wanted, order)
                 put(self.result, chosen[part], tracked.first(self.rows))
-            # A later form is slower, and better only at multiple roots.
-            todo = np.flatnonzero(
-                (self.result.n_unstable[chosen] < 0) & (source.multiplicity.max(axis=0) > 1)
-            )
+            todo = np.flatnonzero(self.result.n_unstable[chosen] < 0)
+            lanes = self.lanes[chosen[todo]]
+            spread = self.points.rate(lanes) > _WIDE_SPREAD * self.points.slow(lanes)
+            todo = todo[spread | (source.multiplicity[:, todo].max(axis=0) > 1)]
 
     def _seed(
         self, lane: int, max_degree: int, roots: np.ndarray, multiplicity: np.ndarray
@@ -180,7 +181,9 @@ class _Lattice:
             radius += 2 * np.pi * self.wanted / longest
         max_degree = min(max_degree, _MAX_SEED_SIZE // matrices.shape[1]) + 3 * self.wanted
         found = approximate_roots(matrices, delays, radius, max_degree)
-        firsts = np.flatnonzero(np.abs(np.diff(found, prepend=np.inf)) > 1e-6 * system.rate)
+        firsts = np.flatnonzero(
+            np.abs(np.diff(found, prepend=np.inf)) > 1e-6 * np.maximum(np.abs(found), system.slow)
+        )
         kept = min(len(firsts), len(roots))
         roots[:kept], multiplicity[:kept] = (
             found[firsts[:kept]],

@@ -14,14 +14,18 @@ from ddesweep.kernels.elementary import EPSILON, Split, unit_circle
 from ddesweep.kernels.roots.hints import Hint, better_hint
 from ddesweep.kernels.roots.resolvent import Resolvent, resolvent
 from ddesweep.kernels.roots.types import (
-    MAX_COUNT_STEPS,
+    OVER_BUDGET,
     ROOT_TOLERANCE,
+    UNPROVED,
     Count,
     Linearisation,
     Polished,
+    widest_tolerance,
 )
 
 _MAX_NEWTON_STEPS = 12
+_MAX_COUNT_STEPS = 4000  # the lanes wait for each other, so a longer count is left to `survey`
+_CLEAR_OF_ROUNDING = 30  # the least radius of the probes, in rounding errors of the root
 _PROBES = np.exp(1j * (0.4 + 2 * np.pi * np.arange(3) / 3))
 # For ‖E‖ ≤ 0.85 in the Frobenius norm, |log det(I + E) − tr E| ≤ −log(0.15) − 0.85. Twice that is
 # well under π.
@@ -32,6 +36,7 @@ _BOLDNESS = 0.6  # the share of its expected reach that the next sample is trust
 class _Newton(NamedTuple):
     root: Split
     change: Any
+    blur: Any  # how far rounding can move the root
 
 
 class _Scan(NamedTuple):
@@ -67,31 +72,37 @@ def polish(system: Linearisation, guess: Split) -> Polished:
         change = xp.where(at.singular | ~going(state), 0.0, at.slope.trace / bend)
         change = xp.where(xp.isfinite(change), change, 0.0)
         shrink = xp.minimum(1.0, 1.0 / (xp.abs(change) * longest))
+        blur = at.noise / xp.abs(at.slope.trace)
         return _Newton(
-            state.root.plus(Split(change.real, change.imag).scaled(-shrink)), xp.abs(change)
+            state.root.plus(Split(change.real, change.imag).scaled(-shrink)),
+            xp.abs(change),
+            xp.where(going(state) & ~at.singular & xp.isfinite(blur), blur, state.blur),
         )
 
     def going(state: _Newton) -> Any:
-        return state.change > 1e-9 * state.root.size() + 1e-12 * system.rate
+        return state.change > 1e-9 * state.root.size() + 1e-12 * system.slow + 0.1 * state.blur
 
-    root = iterate(step, going, _Newton(guess, xp.inf), _MAX_NEWTON_STEPS).root
-    radius = ROOT_TOLERANCE * xp.maximum(root.size(), system.rate)
+    # Just off the guess, so that even an exact one shows its blur.
+    start = guess.plus(Split(0.0, ROOT_TOLERANCE * system.slow))
+    root, _, blur = iterate(step, going, _Newton(start, xp.inf, 0.0), _MAX_NEWTON_STEPS)
+    radius = xp.clip(
+        _CLEAR_OF_ROUNDING * blur,
+        ROOT_TOLERANCE * xp.maximum(root.size(), system.slow),
+        widest_tolerance(root.size(), system.rate, system.slow),
+    )
     imag = xp.where(xp.abs(root.imag) < 0.25 * radius, 0.0, xp.abs(root.imag))
     offsets = _PROBES[:, None] * radius
     probes = root.real + 1j * imag + offsets
     at = resolvent(system, probes)
     orders = offsets * at.slope.trace
-    noise = _noise(system, probes, _reach(system, root.real), at.inverse.norm)
-    clear = ~at.singular & (noise < 0.5)
-    real = xp.where(xp.abs(root.real) <= radius * xp.min(noise, axis=0), 0.0, root.real)
+    clear = ~at.singular & (at.noise < 0.5)
+    real = xp.where(xp.abs(root.real) <= radius * xp.min(at.noise, axis=0), 0.0, root.real)
     multiplicity = xp.round(xp.mean(orders.real, axis=0))
     proved = xp.all(clear & (xp.abs(orders - multiplicity) < 0.05), axis=0) & (multiplicity > 0)
-    return Polished(real, imag, xp.where(proved, multiplicity, 0.0))
+    return Polished(real, imag, xp.where(proved, multiplicity, 0.0), radius)
 
 
-def count(
-    system: Linearisation, line: Any, most: Any, known: Split, limit: int = MAX_COUNT_STEPS
-) -> Count:
+def count(system: Linearisation, line: Any, most: Any, known: Split) -> Count:
     """The roots with Re λ > `line` [lanes], by the argument principle along λ = line + iω.
 
     Write Δ(λ + ih) = Δ(λ)(I + E). Each sample covers the h on either side for which a bound keeps
@@ -101,9 +112,7 @@ def count(
     """
     xp = namespace(system)
     size = system.matrices.shape[1]
-    reach = _reach(system, line)
-    # With a margin against rounding in the last elimination.
-    top = 1.02 * _height(system, line) + 1e-5 * (reach + xp.abs(line))
+    reach, top = _reach(system, line), height(system, line)
     longest = xp.maximum(xp.max(system.delays, axis=0, initial=0.0), 1 / system.rate)
 
     def step(scan: _Scan) -> _Scan:
@@ -140,12 +149,13 @@ def count(
         )
 
     first = _Scan(0.0, 0.0, 1.0, 0.0, 0.0, 1e-9 * system.rate, Hint(line, 0.0, -xp.inf))
-    scan = iterate(step, lambda scan: scan.going > 0, first, limit)
+    scan = iterate(step, lambda scan: scan.going > 0, first, _MAX_COUNT_STEPS)
 
-    remaining = _remaining_phase(system, line + 1j * scan.covered)
+    remaining = remaining_phase(system, line + 1j * scan.covered)
     roots = xp.round(size / 2 + (remaining - (scan.phase - scan.start)) / math.pi)
+    failure = xp.where(scan.going > 0, OVER_BUDGET, UNPROVED)
     return Count(
-        xp.where((scan.going == 0) & (roots >= 0), roots, -1.0), scan.hint.real, scan.hint.imag
+        xp.where((scan.going == 0) & (roots >= 0), roots, failure), scan.hint.real, scan.hint.imag
     )
 
 
@@ -182,7 +192,7 @@ def _noise(system: Linearisation, point: Any, reach: Any, inverse_norm: Any) -> 
     return 4 * EPSILON * inverse_norm * (xp.abs(point) + reach * (1 + phase))
 
 
-def _height(system: Linearisation, line: Any) -> Any:
+def height(system: Linearisation, line: Any) -> Any:
     """A bound on the ω at which −iΔ(`line` + iω) can fail to have a positive definite Hermitian part."""
     xp = namespace(system)
     present = system.matrices[0]
@@ -192,11 +202,13 @@ def _height(system: Linearisation, line: Any) -> Any:
     # Two bounds on the square of the spectral norm.
     by_sums = sizes.sum(axis=1).max(axis=1) * sizes.sum(axis=2).max(axis=1)
     norms = xp.sqrt(xp.minimum(by_sums, xp.sum(sizes**2, axis=(1, 2))))
-    return norms[0] + xp.sum(norms[1:] * xp.exp(-line * system.delays), axis=0)
+    bound = norms[0] + xp.sum(norms[1:] * xp.exp(-line * system.delays), axis=0)
+    # With a margin against rounding in the last elimination.
+    return 1.02 * bound + 1e-5 * (_reach(system, line) + xp.abs(line))
 
 
-def _remaining_phase(system: Linearisation, point: Any) -> Any:
-    """arg det(−iΔ) at `point` [lanes] above `_height`, on the branch that tends to 0 as ω grows.
+def remaining_phase(system: Linearisation, point: Any) -> Any:
+    """arg det(−iΔ) at `point` [lanes] above `height`, on the branch that tends to 0 as ω grows.
 
     Elimination keeps a Hermitian part positive definite. So every pivot stays in the right
     half-plane from here on, and their principal arguments add up to that branch.

@@ -10,7 +10,7 @@ from ddesweep.kernels.batching import iterate, namespace, once
 from ddesweep.kernels.elementary import EPSILON, Split, horner, unit_circle
 from ddesweep.kernels.roots.expansion import QuasiPolynomial, Terms
 from ddesweep.kernels.roots.hints import Hint, better_hint
-from ddesweep.kernels.roots.types import MAX_COUNT_STEPS, ROOT_TOLERANCE, Count, Polished
+from ddesweep.kernels.roots.types import OVER_BUDGET, ROOT_TOLERANCE, UNPROVED, Count, Polished
 
 _MAX_NEWTON_STEPS = 12
 _ROUNDINGS = 16  # in one evaluation of the determinant, coefficients included
@@ -66,7 +66,7 @@ def polish(terms: Terms, function: QuasiPolynomial, guess: Split) -> Polished:
         return _Newton(state.root.plus(change.scaled(-shrink)), size, value.slope.size())
 
     def going(state: _Newton) -> Any:
-        return state.change**2 > 1e-16 * state.root.squared_size() + (1e-12 * function.rate) ** 2
+        return state.change**2 > 1e-16 * state.root.squared_size() + (1e-12 * function.slow) ** 2
 
     root, change, slope = iterate(step, going, _Newton(guess, xp.inf, 0.0), _MAX_NEWTON_STEPS)
 
@@ -78,13 +78,18 @@ def polish(terms: Terms, function: QuasiPolynomial, guess: Split) -> Polished:
     blur = bounds.noise / slope
     contraction = (change + blur) * bounds.curvature / slope
     error = blur + contraction * (change + blur)
-    proved = (contraction < 0.25) & (error < 0.1 * ROOT_TOLERANCE * xp.maximum(size, function.rate))
+    allowed = xp.minimum(
+        0.1 * xp.maximum(size, function.rate), 10 * xp.maximum(size, function.slow)
+    )
+    proved = (contraction < 0.25) & (error < ROOT_TOLERANCE * allowed)
     imag = xp.where(xp.abs(root.imag) <= error, 0.0, xp.abs(root.imag))
     real = xp.where(xp.abs(root.real) <= error, 0.0, root.real)
     return once(Polished(real, imag, xp.where(proved, 1.0, 0.0)))
 
 
-def count(terms: Terms, function: QuasiPolynomial, line: Any, most: Any, known: Split) -> Count:
+def count(
+    terms: Terms, function: QuasiPolynomial, line: Any, most: Any, known: Split, budget: int
+) -> Count:
     """The roots with Re λ > `line` [lanes], by the argument principle along λ = line + iω.
 
     Each step is the longer of two over which f provably cannot circle zero:
@@ -93,7 +98,8 @@ def count(terms: Terms, function: QuasiPolynomial, line: Any, most: Any, known: 
     - f stays in a disc round P₀ that leaves out zero, however the delayed terms turn.
 
     The scan ends where |λ|ⁿ outweighs all other terms, since there f turns as λⁿ does.
-    It gives up once it has passed well over `most` roots. `known` [roots, lanes] only steers the hint.
+    It gives up after `budget` steps, or once it has passed well over `most` roots. `known`
+    [roots, lanes] only steers the hint.
     """
     xp = namespace(function)
     order = terms.degrees[0]
@@ -124,9 +130,8 @@ def count(terms: Terms, function: QuasiPolynomial, line: Any, most: Any, known: 
         margin = value.undelayed.size() - bounds.delayed - 2 * bounds.noise
         length = xp.minimum(0.99 * xp.maximum(taylor, margin / bounds.undelayed_slope), scan.trial)
 
-        past_all_roots = (
-            point.size() ** order > 1.01 * _bounds_at(polynomials, point.size()).lower_terms
-        )
+        lower_terms = _bounds_at(polynomials, point.size()).lower_terms
+        past_all_roots = (point.size() ** order > 1.01 * lower_terms) & (clearance > 0)
         moves = (clearance > 0) & (length > 0) & (-half_turns < most + order + 2)
         trial = xp.where(moves, xp.maximum(3 * length, 0.5 * scan.trial), -1.0)
         trial = xp.where(past_all_roots, 0.0, trial)
@@ -142,17 +147,15 @@ def count(terms: Terms, function: QuasiPolynomial, line: Any, most: Any, known: 
     first = _Scan(
         0.0, 0.25 * (function.rate + xp.abs(line)), Split(0.0, 0.0), 0.0, Hint(line, 0.0, -xp.inf)
     )
-    scan = iterate(step, lambda scan: scan.trial > 0, first, MAX_COUNT_STEPS)
+    scan = iterate(step, lambda scan: scan.trial > 0, first, budget)
 
     # arg f − n·arg λ is now within a quarter turn of a whole number of turns.
     sign = xp.where(scan.value.imag < 0, -1.0, 1.0)
     turned = scan.half_turns + xp.arctan2(xp.abs(scan.value.imag), sign * scan.value.real) / math.pi
     roots = xp.round(order * xp.arctan2(scan.omega, line) / math.pi - turned)
-    return once(
-        Count(
-            xp.where((scan.trial == 0) & (roots >= 0), roots, -1.0), scan.hint.real, scan.hint.imag
-        )
-    )
+    failure = xp.where(scan.trial > 0, OVER_BUDGET, UNPROVED)
+    roots = xp.where((scan.trial == 0) & (roots >= 0), roots, failure)
+    return once(Count(roots, scan.hint.real, scan.hint.imag))
 
 
 def _longest(function: QuasiPolynomial) -> Any:
@@ -230,7 +233,7 @@ def _bound_polynomials(terms: Terms, function: QuasiPolynomial, lags: Any, decay
         )
         # The second part is the rounding of λτ.
         noise += decay * (_ROUNDINGS * term(magnitudes, index) + 2 * lag * term(sizes, index, 1))
-    lower_terms = (term(sizes, 0) + delayed)[:-1]
+    lower_terms = (term(sizes, 0) + delayed + EPSILON * noise)[:-1]
     return _Bounds(
         curvature[:-1], delayed[:-1], term(sizes, 0, -1)[:-1], lower_terms, EPSILON * noise
     )

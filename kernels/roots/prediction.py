@@ -37,7 +37,7 @@ def _projections(
     matrices = np.moveaxis(points.matrices[..., points.which[sources]], -1, 0)
     size = matrices.shape[-1]
     # One step of inverse iteration, from just beside the root.
-    beside = (roots[:, first] + 1e-9j * points.rate(sources)).T
+    beside = (roots[:, first] + 1e-9j * np.maximum(np.abs(roots[:, first]), points.slow(sources))).T
     lags = np.vstack([np.zeros(len(sources)), points.delays[:, sources]]).T
     terms = np.exp(-beside[..., None] * lags[:, None]) @ matrices.reshape(*lags.shape, -1)
     delta = beside[..., None, None] * np.eye(size) - terms.reshape(*beside.shape, size, size)

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ddesweep.kernels.batching import kept, namespace, once
-from ddesweep.kernels.elementary import Split, unit_circle
+from ddesweep.kernels.elementary import EPSILON, Split, unit_circle
 from ddesweep.kernels.roots.types import Linearisation
+
+_ROUNDINGS = 4
 
 
 class Measures(NamedTuple):
@@ -31,6 +33,18 @@ class Resolvent(NamedTuple):
     delayed: list[Measures]  # Δ⁻¹·Aₖ·exp(−λτₖ) for each delay
     slope: Measures  # Δ⁻¹·Δ′, whose trace is f′/f
     slope_squared: Any  # the trace of its square
+    noise: Any  # the relative error that rounding the terms of Δ can cause in det Δ
+
+
+class Inverted(NamedTuple):
+    """As `Resolvent`, with the whole matrices [..., lanes, n, n]."""
+
+    phase: np.ndarray
+    singular: np.ndarray
+    inverse: np.ndarray
+    delayed: list[np.ndarray]
+    slope: np.ndarray
+    noise: np.ndarray
 
 
 def resolvent(system: Linearisation, point: Any) -> Resolvent:
@@ -42,31 +56,44 @@ def resolvent(system: Linearisation, point: Any) -> Resolvent:
     return _by_elimination(system, point)
 
 
-def _by_lapack(system: Linearisation, point: np.ndarray) -> Resolvent:
+def inverted(system: Linearisation, point: np.ndarray) -> Inverted:
+    """At the complex `point` [..., lanes], in NumPy."""
     present, *past = np.moveaxis(system.matrices, -1, 1)
-    identity = np.eye(present.shape[-1])
-    waves = [np.exp(-point * delay)[..., None, None] for delay in system.delays]
-    terms = [matrix * wave for matrix, wave in zip(past, waves, strict=True)]
-    delta = point[..., None, None] * identity - present - sum(terms)
+    identity, point, delays = (
+        np.eye(present.shape[-1]),
+        point[..., None, None],
+        system.delays[..., None, None],
+    )
+    terms = [matrix * np.exp(-point * delay) for matrix, delay in zip(past, delays, strict=True)]
+    sizes = np.abs(point) * identity + np.abs(present)
+    for term, delay in zip(terms, delays, strict=True):
+        sizes += np.abs(term) * (1 + np.abs(point) * delay)
+    # With rows of one size, a fast equation does not take the pivots of the slow ones.
+    rows = 1 / (sizes.sum(axis=-1, keepdims=True) + 1e-300)
+    delta = (point * identity - present - sum(terms)) * rows
     sign, log_size = np.linalg.slogdet(delta)
     singular = ~np.isfinite(log_size)
-    inverse = np.linalg.inv(np.where(singular[..., None, None], identity, delta))
+    inverse = np.linalg.inv(np.where(singular[..., None, None], identity, delta)) * rows.mT
     delayed = [inverse @ term for term in terms]
-    slope = inverse + sum(
-        delay[:, None, None] * part for delay, part in zip(system.delays, delayed, strict=True)
-    )
+    slope = inverse + sum(delay * part for delay, part in zip(delays, delayed, strict=True))
+    noise = _ROUNDINGS * EPSILON * np.einsum("...ij,...ji", np.abs(inverse), sizes)
+    return Inverted(np.angle(sign), singular, inverse, delayed, slope, noise)
 
+
+def _by_lapack(system: Linearisation, point: np.ndarray) -> Resolvent:
     def measured(matrices: np.ndarray) -> Measures:
         squares = np.sum(matrices.real**2 + matrices.imag**2, axis=(-1, -2))
-        return Measures(np.trace(matrices, axis1=-2, axis2=-1), np.sqrt(squares))
+        return Measures(np.einsum("...ii", matrices), np.sqrt(squares))
 
+    at = inverted(system, point)
     return Resolvent(
-        np.angle(sign),
-        singular,
-        measured(inverse),
-        [measured(part) for part in delayed],
-        measured(slope),
-        np.sum(slope * np.swapaxes(slope, -1, -2), axis=(-1, -2)),
+        at.phase,
+        at.singular,
+        measured(at.inverse),
+        [measured(part) for part in at.delayed],
+        measured(at.slope),
+        np.einsum("...ij,...ji", at.slope, at.slope),
+        at.noise,
     )
 
 
@@ -82,8 +109,10 @@ def _by_elimination(system: Linearisation, point: Any) -> Resolvent:
         ]
     )
     delta = Split(point.real * identity - present, point.imag * identity)
-    for matrix, wave in zip(past, waves, strict=True):
+    sizes = jnp.abs(point) * identity + jnp.abs(present)
+    for matrix, wave, delay in zip(past, waves, system.delays, strict=True):
         delta = delta.plus(wave.scaled(-matrix))
+        sizes += jnp.abs(matrix) * kept(wave.size() * (1 + jnp.abs(point) * delay))
     inverse, turn = _inverted(delta)
 
     slope, delayed = inverse, []
@@ -105,6 +134,7 @@ def _by_elimination(system: Linearisation, point: Any) -> Resolvent:
         [measured(part) for part in delayed],
         measured(slope),
         _total(squared.real) + 1j * _total(squared.imag),
+        _ROUNDINGS * EPSILON * _total(inverse.size() * sizes.swapaxes(0, 1)),
     )
 
 

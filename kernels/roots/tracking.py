@@ -7,7 +7,14 @@ import numpy as np
 from ddesweep.kernels.batching import put, take
 from ddesweep.kernels.elementary import Split
 from ddesweep.kernels.roots.forms import Form
-from ddesweep.kernels.roots.types import AXIS_BAND, ROOT_TOLERANCE, number_right_of
+from ddesweep.kernels.roots.types import (
+    AXIS_BAND,
+    OVER_BUDGET,
+    UNPROVED,
+    Count,
+    number_right_of,
+    widest_tolerance,
+)
 
 _ROUNDS = 6
 _NO_ROOT = complex(np.nan, np.nan)
@@ -18,7 +25,9 @@ class Tracked(NamedTuple):
 
     roots: np.ndarray  # [rows, lanes]
     multiplicity: np.ndarray  # [rows, lanes]
-    n_unstable: np.ndarray  # [lanes]; -1 unless both it and the wanted roots are checked
+    n_unstable: (
+        np.ndarray
+    )  # [lanes]; negative, as in `Count`, unless it and the wanted roots are checked
 
     @classmethod
     def empty(cls, rows: int, lanes: int) -> "Tracked":
@@ -44,26 +53,22 @@ def track(form: Form, function: Any, guesses: np.ndarray, wanted: int, order: in
     roots, multiplicity, _ = result
     for row, guess in enumerate(guesses):
         roots[row], multiplicity[row] = _polish(form, function, guess)
-    _tidy(roots, multiplicity, function.rate)
+    _tidy(roots, multiplicity, function)
     at_axis = result.n_unstable.copy()
 
     lanes = np.arange(len(function.rate))
     for round_ in range(_ROUNDS):
-        band = AXIS_BAND * function.rate
+        band = AXIS_BAND * function.slow
         longest = function.delays.max(axis=0, initial=0.0)
-        clearance = (
-            form.clearance * 0.15 ** max(0, round_ - 1) / np.maximum(longest, 1 / function.rate)
-        )
         ordinary = (longest == 0) & (
             number_right_of(np.array(-np.inf), roots, multiplicity) == order
         )
         last, enough = _last_wanted(roots, multiplicity, wanted)
         enough |= ordinary
-        line = np.where(
-            np.isnan(last),
-            band,
-            last - np.where(enough, clearance, 1 / np.maximum(longest, 1 / function.rate)),
-        )
+        # Roots are about 1/τ apart, or with a short delay about as far as they are from zero.
+        spacing = np.minimum(1 / longest, np.maximum(np.abs(last), function.slow))
+        clearance = np.where(enough, form.clearance * 0.15 ** max(0, round_ - 1), 1.0)
+        line = np.where(np.isnan(last), band, last - clearance * spacing)
         unstable = at_axis[lanes]
         line = np.where(unstable < 0, np.minimum(line, band), line)
 
@@ -72,7 +77,9 @@ def track(form: Form, function: Any, guesses: np.ndarray, wanted: int, order: in
         # Poor guesses put the line far left, where the roots are past counting.
         most = np.where(line < 0, expected + 16.0, np.inf)
         counted = form.count(function, line, most, Split(known.real, known.imag))
+        counted = _beside_zero(form, function, line, counted)
         matched = enough & (counted.roots == expected)
+        result.n_unstable[lanes[counted.roots == OVER_BUDGET]] = OVER_BUDGET
         unstable = np.where((line == band) & (unstable < 0), counted.roots, unstable)
         unstable = np.where(
             matched & (line <= band), number_right_of(band, roots, multiplicity), unstable
@@ -90,9 +97,33 @@ def track(form: Form, function: Any, guesses: np.ndarray, wanted: int, order: in
         roots[-1], multiplicity[-1] = _polish(
             form, function, counted.hint_real + 1j * counted.hint_imag
         )
-        _tidy(roots, multiplicity, function.rate)
+        _tidy(roots, multiplicity, function)
         put((result.roots, result.multiplicity), lanes, (roots, multiplicity))
     return result
+
+
+def count_at(form: Form, function: Any, line: np.ndarray) -> np.ndarray:
+    """[lanes]: the roots right of `line`, as in `Count`."""
+    nothing = np.full((1, len(line)), np.nan)
+    counted = form.count(function, line, np.full(len(line), np.inf), Split(nothing, nothing))
+    return _beside_zero(form, function, line, counted).roots
+
+
+def _beside_zero(form: Form, function: Any, line: np.ndarray, counted: Count) -> Count:
+    """Mends the counts at the axis that a root at zero has blocked, as a conserved quantity's does
+    among fast rates. It must be all that lies between two lines that rounding does not blur."""
+    lanes = np.flatnonzero(counted.roots == UNPROVED)
+    lanes = lanes[line[lanes] == AXIS_BAND * function.slow[lanes]]
+    if len(lanes):
+        root, multiplicity = _polish(form, take(function, lanes), np.zeros(len(lanes), complex))
+        lanes, multiplicity = lanes[root == 0], multiplicity[root == 0]
+    if len(lanes):
+        function = take(function, lanes)
+        left, right = (count_at(form, function, side * function.rate) for side in (-2e-12, 2e-12))
+        counted.roots[lanes] = np.where(
+            (right >= 0) & (left - right == multiplicity), right, UNPROVED
+        )
+    return counted
 
 
 def _polish(form: Form, function: Any, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -103,12 +134,13 @@ def _polish(form: Form, function: Any, guess: np.ndarray) -> tuple[np.ndarray, n
     return roots, found.multiplicity.astype(np.int16)
 
 
-def _tidy(roots: np.ndarray, multiplicity: np.ndarray, rate: np.ndarray) -> None:
+def _tidy(roots: np.ndarray, multiplicity: np.ndarray, function: Any) -> None:
     """Drops repeats and sorts, in place."""
     for row in range(1, len(roots)):
-        size = np.maximum(np.abs(roots[row].real) + roots[row].imag, rate)
+        size = np.abs(roots[row].real) + roots[row].imag
+        same = 2 * widest_tolerance(size, function.rate, function.slow)
         gaps = roots[:row] - roots[row]
-        repeated = np.any(np.abs(gaps.real) + np.abs(gaps.imag) < 2 * ROOT_TOLERANCE * size, axis=0)
+        repeated = np.any(np.abs(gaps.real) + np.abs(gaps.imag) < same, axis=0)
         roots[row, repeated], multiplicity[row, repeated] = _NO_ROOT, 0
     in_order = (roots[:-1].real >= roots[1:].real) | (multiplicity[1:] == 0)
     lanes = np.flatnonzero(~in_order.all(axis=0))

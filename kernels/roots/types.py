@@ -4,11 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# A root is accepted within this share of max(|λ|, rate): a tenth of what `ok` promises.
+from ddesweep.kernels.batching import namespace
+
+# A root is accepted within this share of max(|λ|, slow): a tenth of what `ok` promises.
 ROOT_TOLERANCE = 1e-10
-# A root closer to the imaginary axis than this share of the rate is on it, and is not unstable.
+# Where fast terms cancel, rounding alone moves a slow root further than that. This is the limit.
+_ROUGHEST = 1e-3
+# A root closer to the imaginary axis than this share of the slow scale is on it, and is not unstable.
 AXIS_BAND = 1e-12
-MAX_COUNT_STEPS = 200_000
+MAX_COUNT_SAMPLES = 200_000
+# What a count gives in place of a number.
+UNPROVED = -1
+OVER_BUDGET = -2
 
 
 class Linearisation(NamedTuple):
@@ -16,7 +23,8 @@ class Linearisation(NamedTuple):
 
     matrices: Any  # [1 + m, n, n, lanes]
     delays: Any  # [m, lanes]
-    rate: Any  # [lanes], from `fastest_rate`
+    rate: Any  # [lanes]: the fastest scale
+    slow: Any  # [lanes]: the slowest, that of the longest delay included
 
 
 class Polished(NamedTuple):
@@ -25,12 +33,13 @@ class Polished(NamedTuple):
     real: Any
     imag: Any
     multiplicity: Any  # roots proved to lie within the tolerance; 0 if none was
+    radius: Any = None  # that tolerance, in the matrix form
 
 
 class Count(NamedTuple):
     """The roots right of a vertical line. All arrays are [lanes]."""
 
-    roots: Any  # with conjugates and multiplicity; -1 if the count could not be proved
+    roots: Any  # with conjugates and multiplicity; or UNPROVED or OVER_BUDGET
     hint_real: Any  # a guess at one of them that is not among the known roots
     hint_imag: Any
 
@@ -47,25 +56,14 @@ class Spectrum(NamedTuple):
         return cls(np.full((wanted, lanes), complex(np.nan, np.nan)), np.full(lanes, -1, np.int32))
 
 
-def fastest_rate(matrices: np.ndarray) -> np.ndarray:
-    """[lanes]: the problem's own scale, the speed of its fastest feedback loop.
-
-    With S = Σ|Aₖ| it is the largest (Sʲ)ᵢᵢ^(1/j) for j ≤ n, which the states' units do not change.
-    """
-    total = np.abs(matrices).sum(axis=0)
-    rate = np.einsum("ii...->i...", total).max(axis=0)
-    unit = np.where(rate > 0, rate, 1.0)  # keeps high powers in range
-    step = total / unit
-    power = step
-    for length in range(2, len(total) + 1):
-        power = np.einsum("ij...,jk...->ik...", power, step)
-        loops = np.einsum("ii...->i...", power).max(axis=0)
-        rate = np.fmax(rate, np.where(np.isfinite(loops), unit * loops ** (1 / length), 0))
-    return np.where(rate > 0, rate, 1.0)
+def widest_tolerance(size: Any, rate: Any, slow: Any) -> Any:
+    """No root of modulus `size` is accepted with a larger error than this."""
+    xp = namespace(size)
+    return xp.minimum(ROOT_TOLERANCE * xp.maximum(size, rate), _ROUGHEST * xp.maximum(size, slow))
 
 
 def listed(
-    roots: np.ndarray, multiplicity: np.ndarray, rate: np.ndarray, wanted: int
+    roots: np.ndarray, multiplicity: np.ndarray, slow: np.ndarray, wanted: int
 ) -> np.ndarray:
     """The `roots` of a `Spectrum`, from distinct ones [roots, lanes] that are already in order."""
     if len(roots) >= wanted and np.all(multiplicity[:wanted] == 1):
@@ -74,7 +72,7 @@ def listed(
         rows = (np.cumsum(multiplicity, axis=0) <= np.arange(wanted)[:, None, None]).sum(axis=1)
         padded = np.vstack([roots, np.full_like(roots[:1], complex(np.nan, np.nan))])
         chosen = np.take_along_axis(padded, rows, axis=0)
-    chosen.real[np.abs(chosen.real) <= AXIS_BAND * rate] = 0.0
+    chosen.real[np.abs(chosen.real) <= AXIS_BAND * slow] = 0.0
     return chosen
 
 

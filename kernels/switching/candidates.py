@@ -5,17 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ddesweep.kernels.batching import take
-from ddesweep.kernels.roots.grid import grid_spectrum, plain_spectrum
-from ddesweep.kernels.roots.types import AXIS_BAND
+from ddesweep.kernels.roots.types import AXIS_BAND, Linearisation
 from ddesweep.kernels.status import Status
+from ddesweep.kernels.switching.extent import sample_places
 from ddesweep.kernels.switching.family import Family
 from ddesweep.kernels.switching.frequencies import crossing_frequencies, crossing_values
 from ddesweep.kernels.switching.modes import mode_near
 from ddesweep.kernels.switching.zeros import find_zeros
 
 _SAMPLES = 48
+_MOST_WATCHED = 200
 _SPARE_ROOTS = 4  # stable ones that are watched, conjugates included
-_WORTH_TRACKING = 200
 
 
 class Candidates(NamedTuple):
@@ -47,9 +47,10 @@ def from_real_parts(
     """
     coarse = family.at(np.tile(lanes, 9), np.linspace(ends[0], ends[1], 9).reshape(1, -1))
     unstable = max(0, family.counts(coarse).max())
+    if unstable > _MOST_WATCHED:
+        return Candidates(lanes[:0], ends[0, :0], ends[0, :0]), lanes
     watched = unstable + unstable // 4 + _SPARE_ROOTS
-    # Uneven, so that no sample falls on a round value where the model is singular.
-    places = np.linspace(0, 1, _SAMPLES + 4 * unstable) ** 1.0137
+    places = sample_places(*family.ranges[0], _SAMPLES + 4 * unstable)
     for _ in range(3):
         spectrum = _Watched(family, watched)
         zeros, failed = find_zeros(
@@ -81,36 +82,19 @@ class _Watched:
     def __init__(self, family: Family, count: int) -> None:
         self.family, self.count, self.too_few = family, count, False
 
-    def roots(self, lanes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def roots(self, lanes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, Linearisation]:
         order = np.lexsort((values, lanes))  # neighbours seed each other
         sample = self.family.at(lanes, values[None])
-        points, present = self.family.points(sample), order[sample.status[order] == Status.OK]
         wanted = min(self.count, self.count // 2 + 1 + len(sample.state) // 2)
-        if len(present) > _WORTH_TRACKING:
-            found = grid_spectrum(points, present, wanted, self.family.compiled)
-        else:
-            found = plain_spectrum(points, present, wanted)
-        rate = self.family.rate(sample)
-        both = np.vstack(
-            [
-                found.roots,
-                np.where(found.roots.imag > 0, found.roots.conj(), np.nan),
-                np.full((self.count, len(present)), np.nan),
-            ]
-        )
-        both = np.take_along_axis(
-            both, np.argsort(-both.real, axis=0, kind="stable")[: self.count], axis=0
-        )
+        found = self.family.free_roots(sample, order[sample.status[order] == Status.OK], wanted)
         # A root that was not asked for is no further right than the last one that was.
-        filler = np.where(np.isnan(found.roots[-1]), -np.inf, found.roots[-1].real)
-        roots = np.full((self.count, len(lanes)), complex(np.nan, np.nan))
-        roots[:, present] = np.where(
-            found.n_unstable < 0, np.nan, np.where(np.isnan(both), filler, both)
-        )
+        filler = found[-1:].real + np.zeros((self.count, 1))
+        both = np.vstack([found, np.where(found.imag > 0, found.conj(), filler[:1]), filler])
+        roots = np.take_along_axis(both, np.argsort(-both.real, 0, "stable")[: self.count], axis=0)
         self.too_few |= bool(np.any(roots[-2].real > 0))
-        return roots, rate
+        return roots, self.family.linearisation(sample)
 
     def real_parts(self, lanes: np.ndarray, values: np.ndarray) -> np.ndarray:
-        roots, rate = self.roots(lanes, values)
+        roots, system = self.roots(lanes, values)
         # Far to the left a root's exact place does not matter, and it may be on its way to −∞.
-        return np.maximum(roots.real, -rate) - 2 * AXIS_BAND * rate
+        return np.maximum(roots.real, -system.rate) - 2 * AXIS_BAND * system.slow

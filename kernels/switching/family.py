@@ -8,16 +8,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ddesweep.kernels.batching import take
-from ddesweep.kernels.derivatives import Ties, sensitivities, smooth_matrices, tied
+from ddesweep.kernels.derivatives import Ties, scales, sensitivities, smooth_matrices, tied
 from ddesweep.kernels.equilibria.anchor import Branch
 from ddesweep.kernels.equilibria.continuation import follow
-from ddesweep.kernels.equilibria.newton import local, moved
+from ddesweep.kernels.equilibria.newton import corrected, local
+from ddesweep.kernels.roots.clusters import round_zero
 from ddesweep.kernels.roots.forms import Points
-from ddesweep.kernels.roots.grid import unstable_counts
-from ddesweep.kernels.roots.types import AXIS_BAND, Linearisation, fastest_rate
+from ddesweep.kernels.roots.grid import grid_spectrum, plain_spectrum, unstable_counts
+from ddesweep.kernels.roots.types import AXIS_BAND, Linearisation
 from ddesweep.kernels.status import Status
 
 _LARGEST_MULTIPLE = 12
+_WORTH_TRACKING = 200
+_PROBES = np.array(
+    [[0.0213, 0.2771, 0.5309, 0.7867, 0.9791], [0.5171, 0.9629, 0.0367, 0.7243, 0.2617]]
+)
+_AT_A_POLE = 1e9  # times a neighbour's state: so far out that the linearisation has its limit
 
 
 class Sample(NamedTuple):
@@ -117,12 +123,15 @@ class Family:
     @cached_property
     def corner_points(self) -> Points:
         """The same, for the root finders."""
-        return Points(self.system.pattern, self.corner.matrices, self.lanes, self.corner.delays)
+        return self._points(self.corner)
 
     def at(self, lanes: np.ndarray, values: np.ndarray, near: np.ndarray | None = None) -> Sample:
         """At `values` [free, points]. States `near` the equilibria spare the way from the anchor."""
         if self.slopes is None:
-            return self._solved(lanes, values, near)
+            # On a line of equilibria, Newton's method would slide along it.
+            return self._solved(
+                lanes, values, None if near is None or self.forced[lanes].any() else near
+            )
         shared = take(self.corner, lanes)
         # Not clipped at zero: a corrector may step just past the edge, and needs it smooth there.
         delays = shared.delays + self.slopes @ (values - self.ranges[:, :1])
@@ -133,25 +142,26 @@ class Family:
     def _solved(self, lanes: np.ndarray, values: np.ndarray, near: np.ndarray | None) -> Sample:
         parameters = self.parameters(lanes, values)
         if near is None:
-            state, status = follow(self.branch, parameters)
+            state, status = follow(self.branch, parameters, at_pole=Status.UNRESOLVED)
             # Where two branches cross, Newton's method is at a loss, but the neighbours are not.
             singular = np.flatnonzero(status == Status.UNRESOLVED)
             if len(singular):
                 far, low, high, farther = self._neighbours(lanes[singular], values[:, singular], 0)[
                     0
                 ]
-                state[:, singular] = (4 * (low + high) - far - farther) / 6
-                smooth = np.all(
-                    np.abs(far + farther - low - high) <= 0.01 * np.abs(high - low), axis=0
+                smooth = np.abs(far + farther - low - high) <= 0.01 * np.abs(high - low)
+                pole = (np.abs(low) > 1.5 * np.abs(far)) & (np.abs(high) > 1.5 * np.abs(farther))
+                state[:, singular] = np.where(
+                    pole, _AT_A_POLE * high, (4 * (low + high) - far - farther) / 6
                 )
-                status[singular[smooth]] = Status.OK
+                status[singular[np.all(smooth | pole, axis=0)]] = Status.OK
+                poles = singular[pole.any(axis=0)]
+                status[poles[~self._has_limit(*take((state, parameters), poles))]] = (
+                    Status.NO_EQUILIBRIUM
+                )
+                state[:, status != Status.OK] = np.nan
         else:
-            state = near
-            for _ in range(8):
-                here = local(self.system, state, parameters)
-                if np.all(here.solved | np.isnan(state[0])):
-                    break
-                state = moved(state, here.step(here.residual, state))
+            state, here, _ = corrected(self.system, near, parameters)
             exists = here.solved & ~(
                 self.branch.positive & np.any(state[: self.system.own_states] < 0, axis=0)
             )
@@ -174,33 +184,81 @@ class Family:
             status,
         )
 
+    def _has_limit(self, state: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """[points]: whether the linearisation stays finite at a pole, with `state` far out towards it."""
+        nearer, further = (smooth_matrices(self.system, state * k, parameters) for k in (1, 1e3))
+        finite = np.all(np.abs(further) <= 2 * np.abs(nearer), axis=(0, 1, 2))
+        return finite & ~(self.branch.positive & np.any(state < 0, axis=0))
+
     def points(self, sample: Sample) -> Points:
         """`sample` for the root finders."""
-        delays = np.maximum(sample.delays, 0.0)
         if self.slopes is None:
-            return Points(
-                self.system.pattern, sample.matrices, np.arange(len(sample.lanes)), delays
-            )
-        return self.corner_points.moved(sample.lanes, delays)
+            return self._points(sample)
+        return self.corner_points.moved(sample.lanes, np.maximum(sample.delays, 0.0))
 
-    def rate(self, sample: Sample) -> np.ndarray:
-        """[points]: the problem's scale. At a real crossing all the matrices may vanish, so it has a floor."""
-        if self.slopes is not None:
-            return self.corner_points.rate(sample.lanes)
-        return np.maximum(fastest_rate(sample.matrices), self._least_rate)
-
-    @cached_property
-    def _least_rate(self) -> float:
-        return 1e-3 * float(
-            fastest_rate(smooth_matrices(self.system, self.branch.state, self.branch.parameters))[0]
+    def _points(self, sample: Sample) -> Points:
+        return Points(
+            self.system.pattern,
+            sample.matrices,
+            np.arange(len(sample.lanes)),
+            np.maximum(sample.delays, 0.0),
+            scales(self.system, sample.state, sample.parameters, sample.matrices),
         )
 
     def linearisation(self, sample: Sample) -> Linearisation:
-        """`sample` for the matrix kernels."""
-        return Linearisation(sample.matrices, sample.delays, self.rate(sample))
+        """`sample` for the matrix kernels. At a real crossing a rate may vanish, so the scales have a floor."""
+        system = self._unfloored(sample)
+        least = 0.0 if self.slopes is not None else self._least_scale[sample.lanes]
+        return system._replace(rate=np.fmax(system.rate, least), slow=np.fmax(system.slow, least))
+
+    def _unfloored(self, sample: Sample) -> Linearisation:
+        points, everyone = self.points(sample), np.arange(len(sample.lanes))
+        return Linearisation(
+            sample.matrices, sample.delays, points.rate(everyone), points.slow(everyone)
+        )
+
+    @cached_property
+    def _probed(self) -> Linearisation:
+        """Each lane at a few arbitrary places in the ranges, and then at the one nearest the anchor."""
+        home = self.branch.parameters[[self.system.parameters.index(name) for name in self.free]]
+        low, high = self.ranges.T[..., None]
+        values = np.hstack([low + (high - low) * _PROBES[: len(low)], home.clip(low, high)])
+        lanes = np.tile(self.lanes, values.shape[1])
+        return self._unfloored(self.at(lanes, np.repeat(values, len(self.lanes), axis=1)))
+
+    def _least_of_probes(self, values: np.ndarray) -> np.ndarray:
+        exists = np.isfinite(self._probed.matrices[0, 0, 0])
+        return np.fmin.reduce(np.where(exists, values, np.nan).reshape(-1, len(self.lanes)))
+
+    @cached_property
+    def _least_scale(self) -> np.ndarray:
+        return 1e-3 * self._least_of_probes(self._probed.slow)
+
+    @cached_property
+    def forced(self) -> np.ndarray:
+        """[lanes]: how many roots stay at zero all over the ranges, as a conserved quantity's does."""
+        inside = round_zero(self._probed)
+        counts = np.where(inside.at_zero, inside.number, 0)
+        return np.nan_to_num(self._least_of_probes(counts)).astype(int)
+
+    def free_roots(self, sample: Sample, grid: np.ndarray, wanted: int) -> np.ndarray:
+        """[wanted, points]: the rightmost roots apart from the `forced` ones, with NaN for no answer
+        and −∞ past the last root. `grid` holds the points with their neighbours, and −1 in gaps."""
+        present, forced = grid[grid >= 0], self.forced[sample.lanes]
+        points, rows = self.points(sample), wanted + forced.max(initial=0)
+        if len(present) > _WORTH_TRACKING:
+            found = grid_spectrum(points, grid, rows, self.compiled)
+        else:
+            found = plain_spectrum(points, present, rows)
+        zero = found.roots == 0
+        left_out = zero & (np.cumsum(zero, axis=0) <= forced[present])
+        kept = np.take_along_axis(found.roots, np.argsort(left_out, 0, "stable")[:wanted], axis=0)
+        roots = np.full((wanted, len(sample.lanes)), complex(np.nan, np.nan))
+        roots[:, present] = np.where(np.isnan(kept) & (found.n_unstable >= 0), -np.inf, kept)
+        return roots
 
     def counts(self, sample: Sample, band: float = AXIS_BAND) -> np.ndarray:
-        """[points]: the roots further right than `band`·rate; -1 where there is no answer."""
+        """[points]: the roots further right than `band`·slow; -1 where there is no answer."""
         counts, lanes = np.full(len(sample.lanes), -1), np.flatnonzero(sample.status == Status.OK)
         counts[lanes] = unstable_counts(self.points(sample), lanes, self.compiled, band)
         return counts
@@ -214,7 +272,7 @@ class Family:
         """
         if self.slopes is not None:
             return [(None, column[:, None]) for column in self.slopes.T]
-        singular = singular & (sample.status == Status.OK)
+        singular = (singular | (self.forced[sample.lanes] > 0)) & (sample.status == Status.OK)
         here, result = local(self.system, sample.state, sample.parameters), []
         for i, name in enumerate(self.free):
             kernel = sensitivities(self.system, self.ties, name)
@@ -235,9 +293,12 @@ class Family:
 
     def _neighbours(
         self, lanes: np.ndarray, values: np.ndarray, index: int
-    ) -> tuple[list[np.ndarray], float]:
+    ) -> tuple[list[np.ndarray], np.ndarray]:
         """The states two steps and one step to each side in one parameter, and that step."""
-        step = 2e-4 * np.diff(self.ranges) * np.eye(len(self.free))[:, [index]]
+        width = np.diff(self.ranges)
+        # In a range of many decades, the value itself is the better measure.
+        step = 2e-4 * np.where(self.ranges[:, :1] > 0, np.minimum(width, 5 * np.abs(values)), width)
+        step = step * np.eye(len(self.free))[:, [index]]
         branch = self.branch._replace(positive=False)
         parameters = np.hstack([self.parameters(lanes, values + k * step) for k in (-2, -1, 1, 2)])
-        return np.hsplit(follow(branch, parameters).state, 4), step[index, 0]
+        return np.hsplit(follow(branch, parameters).state, 4), step[index]

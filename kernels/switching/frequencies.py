@@ -10,11 +10,14 @@ import numpy as np
 
 from ddesweep.kernels.elementary import horner
 from ddesweep.kernels.roots.forms import Points
+from ddesweep.kernels.roots.survey import remainder
 from ddesweep.kernels.switching.zeros import find_zeros
 
 _SAMPLES = 32
 _SAMPLES_PER_TURN = 6  # of a fixed delay's term; the search adds midpoints
-_DECADES = 7
+_DECADES = 7  # under the slowest scale
+_MAX_SAMPLES = 20_000
+_WIDE_SPREAD = 100
 _AT_THE_END = 1e-12
 _ON_CIRCLE = 1e-7
 
@@ -29,20 +32,37 @@ class Frequencies(NamedTuple):
 
 
 def frequency_grid(points: Points, lanes: np.ndarray) -> np.ndarray:
-    """[samples, lanes]: from just above zero to past any root on the axis, whatever the delays."""
-    total = np.abs(points.matrices[..., points.which[lanes]]).sum(axis=0)
-    top = 1.01 * np.maximum(
-        np.abs(np.linalg.eigvals(np.moveaxis(total, -1, 0))).max(axis=1), 1e-3 * points.rate(lanes)
-    )
-    turns = (top * points.delays[:, lanes].sum(axis=0)).max() / (2 * np.pi)
-    samples = _SAMPLES + int(_SAMPLES_PER_TURN * turns)
-    even = np.arange(2, samples + 1) / samples
-    return (
-        np.concatenate(
-            [np.geomspace(10.0**-_DECADES, even[0], 3 * _DECADES, endpoint=False), even]
-        )[:, None]
-        * top
-    )
+    """[samples, lanes]: from just above zero to past any root on the axis, whatever the delays.
+
+    It is NaN in a lane whose fixed delays turn too often on the way.
+    """
+    slowest, top = points.slowest[points.which[lanes]], _highest_frequency(points, lanes)
+    needed = _SAMPLES + _SAMPLES_PER_TURN * top * points.delays[:, lanes].sum(axis=0) / (2 * np.pi)
+    samples = int(needed[needed <= _MAX_SAMPLES].max(initial=_SAMPLES))
+    even = np.arange(2, samples + 1)[:, None] / samples * top
+    bottom = 10.0**-_DECADES * np.minimum(np.minimum(top, 10 * slowest), 10 * points.slow(lanes))
+    steps = int(3 * np.log10(top / bottom).max())
+    grid = np.vstack([np.geomspace(bottom, even[0], steps, endpoint=False), even])
+    return np.where(needed <= _MAX_SAMPLES, grid, np.nan)
+
+
+def _highest_frequency(points: Points, lanes: np.ndarray) -> np.ndarray:
+    """[lanes]: Δ(iω) is regular where its diagonal outweighs the rest, in some choice of units."""
+    sizes = np.moveaxis(np.abs(points.matrices[..., points.which[lanes]]), -1, 1)
+    total, slowest = sizes.sum(axis=0), points.slowest[points.which[lanes]]
+    top = 1.01 * np.maximum(np.abs(np.linalg.eigvals(total)).max(axis=1), 1e-3 * slowest)
+    # That bound is the fastest rate, though a fast decay only follows the slow states.
+    decays = np.einsum("...ii->...i", sizes[0])[..., None]
+    rest = total - decays * np.eye(total.shape[1])
+    going = np.flatnonzero(top > _WIDE_SPREAD * slowest)
+    while len(going):
+        lower = 0.5 * top[going]
+        clear = np.isfinite(
+            remainder(1.0001 * rest[going] / np.hypot(decays[going], lower[:, None, None]))
+        )
+        top[going[clear]] = lower[clear]
+        going = going[clear & (lower > slowest[going])]
+    return top
 
 
 def coefficients_in_z(
@@ -73,7 +93,10 @@ def crossing_frequencies(
         multipliers, weight = _multipliers(points, multiples, lanes, omega)
         return (np.sort(np.abs(multipliers), axis=0) - 1) * weight
 
-    zeros, failed = find_zeros(distance, lanes, frequency_grid(points, lanes))
+    grid = frequency_grid(points, lanes)
+    possible = np.isfinite(grid[0])
+    zeros, failed = find_zeros(distance, lanes[possible], grid[:, possible])
+    failed = np.union1d(failed, lanes[~possible])
     if not len(zeros.x):
         return Frequencies(zeros.lane, zeros.x, zeros.x, zeros.lane), failed
     multipliers, _ = _multipliers(points, multiples, zeros.lane, zeros.x)
@@ -149,7 +172,11 @@ def _multipliers(
         results.append(
             (
                 np.linalg.eigvals(companion).T,
-                np.abs(np.linalg.det(fixed / (omega[part] + system.rate)[:, None, None])),
+                np.abs(
+                    np.linalg.det(
+                        fixed / (omega[part] + np.sqrt(system.rate * system.slow))[:, None, None]
+                    )
+                ),
             )
         )
     multipliers, weight = (np.concatenate(parts, axis=-1) for parts in zip(*results, strict=True))

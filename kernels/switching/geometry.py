@@ -40,7 +40,7 @@ def swept_curves(plane: Plane, spacing: float) -> tuple[list[Path], np.ndarray] 
         for power, values in coefficients_in_z(points, multiples, lane, grid[:, 0]).items()
         if np.any(values)
     }
-    if not present <= set(_POWERS):
+    if not present <= set(_POWERS) or np.isnan(grid).any():
         return None
 
     def terms(omega: np.ndarray) -> list[np.ndarray]:

@@ -4,15 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddesweep.kernels.batching import put, select, take
+from ddesweep.kernels.batching import put, take
 from ddesweep.kernels.status import Status
 from ddesweep.kernels.switching.candidates import Candidates, from_frequencies, from_real_parts
+from ddesweep.kernels.switching.extent import extent
 from ddesweep.kernels.switching.family import Family
 from ddesweep.kernels.switching.normal_form import describe
 
 _SAME = 1e-10  # crossings this close, as a share of the range, are at one value
-_CLEAR = 1e-9  # a count is trusted where the nearest roots are this share of the rate off the axis
-_EDGE = 1e-7  # of the range: how far to keep from the end of a branch, where it is singular
+_CLEAR = (
+    1e-9  # a count is trusted where the nearest roots are this share of the slow scale off the axis
+)
 
 
 class Lines(NamedTuple):
@@ -46,7 +48,7 @@ class Lines(NamedTuple):
 def find_crossings(family: Family, room: int) -> Lines:
     """The first `room` crossings along the family's one free parameter."""
     result = Lines.unknown(room, len(family.lanes))
-    ends, status = _extent(family)
+    ends, status = extent(family)
     result.status[status != Status.OK] = status[status != Status.OK]
     lanes = np.flatnonzero(status == Status.OK)
     if family.multiples is not None and len(lanes):
@@ -63,61 +65,6 @@ def find_crossings(family: Family, room: int) -> Lines:
         part = np.setdiff1d(part, failed)
         put(result, part, take(_checked(family, candidates, part, ends, room), part))
     return result
-
-
-def _extent(family: Family) -> tuple[np.ndarray, np.ndarray]:
-    """[2, lanes]: the part of the range where the branch exists, and a status."""
-    ends = family.ranges.T + 0.0 * family.lanes
-    if family.slopes is not None:
-        return ends, family.corner.status
-
-    def exists(lanes: np.ndarray, grid: np.ndarray) -> np.ndarray:
-        return (
-            family.at(np.tile(lanes, len(grid)), grid.reshape(1, -1)).status == Status.OK
-        ).reshape(grid.shape)
-
-    grid = ends[0] + np.linspace(0, 1, 65)[:, None] ** 1.0137 * (ends[1] - ends[0])
-    sample = family.at(np.tile(family.lanes, len(grid)), grid.reshape(1, -1))
-    present = (sample.status == Status.OK).reshape(grid.shape)
-    first, last = present.argmax(axis=0), len(grid) - 1 - present[::-1].argmax(axis=0)
-    in_one_piece = present.sum(axis=0) == last - first + 1
-    in_one_piece[_jumping(family, grid, sample.state.reshape(-1, *grid.shape))] = False
-    status = np.select(
-        [~present.any(axis=0), in_one_piece], [Status.NO_EQUILIBRIUM, Status.OK], Status.UNRESOLVED
-    )
-    for side, (inner, outer) in enumerate([(first, first - 1), (last, last + 1)]):
-        lanes = np.flatnonzero((status == Status.OK) & (outer >= 0) & (outer < len(grid)))
-        inside, outside = grid[inner[lanes], lanes], grid[outer[lanes], lanes]
-        for _ in range(5 if len(lanes) else 0):
-            steps = np.linspace(inside, outside, 14)
-            good = np.cumprod(exists(lanes, steps[1:-1]), axis=0).sum(axis=0)
-            inside, outside = (steps[row, np.arange(len(lanes))] for row in (good, good + 1))
-        ends[side, lanes] = inside + (1 - 2 * side) * _EDGE * np.diff(family.ranges[0])
-    return ends, status
-
-
-def _jumping(family: Family, grid: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """The lanes whose `states` [n, samples, lanes] jump, as between two sheets that fold over each other.
-
-    Halving an interval halves a smooth change, and leaves a jump whole.
-    """
-    lanes, low, high = np.tile(family.lanes, len(grid) - 1), grid[:-1].ravel(), grid[1:].ravel()
-    first, last = (part.reshape(len(states), -1) for part in (states[:, :-1], states[:, 1:]))
-    change, size = np.abs(last - first), np.fmax.reduce(np.abs(states), axis=1)[:, lanes]
-    least = np.where(change > 1e-6 * size, 0.2 * change, np.inf)
-    broken = []
-    for _ in range(24):
-        middle = 0.5 * (low + high)
-        between = family.at(lanes, middle[None]).state
-        left, right = (np.max(np.abs(between - end) / least, axis=0) for end in (first, last))
-        broken.append(lanes[np.isnan(between[0]) & np.isfinite(first[0] + last[0])])
-        low, first = select(left > right, (low, first), (middle, between))
-        high, last = select(left > right, (middle, between), (high, last))
-        going = np.flatnonzero(np.maximum(left, right) > np.maximum(1, 3 * np.minimum(left, right)))
-        lanes, low, high, first, last, least = take((lanes, low, high, first, last, least), going)
-        if not len(going):
-            break
-    return np.concatenate([lanes, *broken])
 
 
 def _distinct(family: Family, candidates: Candidates) -> Candidates:
@@ -161,7 +108,7 @@ def _checked(
             * crossing.multiplicity
             * np.where(found.omega > 0, 2, 1)
         )
-        speed[1:][cells] = np.abs(dlambda.real) / family.rate(sample)
+        speed[1:][cells] = np.abs(dlambda.real) / family.linearisation(sample).slow
         result.value[cells], result.omega[cells], result.dlambda[cells] = (
             found.value,
             found.omega,

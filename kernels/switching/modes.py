@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ddesweep.kernels.batching import take
 from ddesweep.kernels.linear import solve
-from ddesweep.kernels.roots.matrix import log_derivative
+from ddesweep.kernels.roots.clusters import ZERO_RADIUS, round_zero
+from ddesweep.kernels.roots.resolvent import inverted
 from ddesweep.kernels.roots.types import Linearisation
 from ddesweep.kernels.switching.family import Family, Sample
 
@@ -44,23 +46,53 @@ def mode_near(family: Family, sample: Sample, guess: np.ndarray) -> Mode:
     )
     right /= np.linalg.norm(right, axis=0)
     left /= _between(left, slope, right)
-    gradient = []
-    for matrices, delays in family.derivatives(sample, singular=guess == 0):
-        change = _weighted(sample.matrices[1:], -guess * delays * factors[1:])
-        gradient.append(
-            _between(
-                left, change if matrices is None else change + _weighted(matrices, factors), right
+    derivatives = family.derivatives(sample, singular=guess == 0)
+    gradient = [_between(left, _motion(sample, guess, *part), right) for part in derivatives]
+    mode = Mode(guess - _between(left, delta, right), right, left, np.array(gradient))
+
+    # A real root that meets a forced one has no null vector of its own. But the forced one does
+    # not move, so the sum of the two does just as it does.
+    lanes = np.flatnonzero(guess.imag == 0)
+    lanes = lanes[family.forced[sample.lanes[lanes]] > 0] if len(lanes) else lanes
+    if len(lanes):
+        system = family.linearisation(sample)
+        lanes = lanes[np.abs(guess[lanes]) < 0.1 * ZERO_RADIUS * system.slow[lanes]]
+        sample, system = take((sample, system), lanes)
+        circle, number, total, _ = round_zero(system)
+        free = number - family.forced[sample.lanes]
+        inverse = inverted(system, circle).inverse
+        mode.root[lanes] = total / free
+        for row, (matrices, delays) in zip(mode.gradient, derivatives, strict=True):
+            part = take((matrices, delays + 0 * guess.real), lanes)
+            motions = np.stack([_motion(sample, point, *part) for point in circle])
+            row[lanes] = np.einsum("cl,clij,cjil->l", circle, inverse, motions) / (
+                len(circle) * free
             )
-        )
-    return Mode(guess - _between(left, delta, right), right, left, np.array(gradient))
+    return mode
 
 
 def multiplicity_at(system: Linearisation, root: np.ndarray) -> np.ndarray:
     """[points]: how many roots are at `root`, to 1e-9 of the scale. Beside m, (λ − root)·f′/f is m."""
-    offset = _PROBE * np.maximum(np.abs(root), system.rate) * np.exp(0.7j)
-    order = offset * log_derivative(system, root + offset)
+    offset = _PROBE * np.maximum(np.abs(root), system.slow) * np.exp(0.7j)
+    at = inverted(system, root + offset)
+    order = offset * np.einsum("...ii", at.slope)
+    # Where fast terms cancel, rounding moves the root further than that.
+    rough = np.flatnonzero(at.noise > 1e-3)
+    if len(rough):
+        offset = offset[rough] * np.minimum(1e3 * at.noise[rough], 1e4)
+        at = inverted(take(system, rough), root[rough] + offset)
+        order[rough] = offset * np.einsum("...ii", at.slope)
     whole = np.round(order.real)
     return np.where(np.abs(order - whole) < 0.01 * whole, whole, 0).astype(int)
+
+
+def _motion(
+    sample: Sample, root: np.ndarray, matrices: np.ndarray | None, delays: np.ndarray
+) -> np.ndarray:
+    """−∂Δ/∂p [n, n, points] at λ = `root`, from the derivatives of the matrices and delays."""
+    factors = waves(sample, root)
+    change = _weighted(sample.matrices[1:], -root * delays * factors[1:])
+    return change if matrices is None else change + _weighted(matrices, factors)
 
 
 def _weighted(matrices: np.ndarray, factors: np.ndarray) -> np.ndarray:

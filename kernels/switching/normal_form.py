@@ -4,6 +4,9 @@ With φ(θ) = q·exp(iωθ), and B and C the second and third derivatives of the
 
     h20(θ) = Δ(2iω)⁻¹·B(φ, φ)·exp(2iωθ)        h11 = Δ(0)⁻¹·B(φ, φ̄)
     c1 = ½·p·[C(φ, φ, φ̄) + B(φ̄, h20) + 2·B(φ, h11)]
+
+Where a sum of the states is conserved, Δ(0) is singular, but B is in its range. Then h11 is the limit
+of Δ(λ)⁻¹·B(φ, φ̄) at λ = 0, which keeps to the level of that sum.
 """
 
 import itertools
@@ -15,6 +18,7 @@ from ddesweep.kernels.batching import take
 from ddesweep.kernels.derivatives import multilinear_forms
 from ddesweep.kernels.linear import solve
 from ddesweep.kernels.model.system import System
+from ddesweep.kernels.roots.clusters import round_zero
 from ddesweep.kernels.roots.matrix import log_derivative
 from ddesweep.kernels.status import NormalForm
 from ddesweep.kernels.switching.family import Family, Sample
@@ -26,7 +30,7 @@ from ddesweep.kernels.switching.modes import (
     waves,
 )
 
-_RESONANT = 1e-9  # a root this close to 0 or 2iω, as a share of the rate, is there
+_RESONANT = 1e-9  # a root this close to 0 or 2iω, as a share of the slow scale, is there
 _POINTS_AT_A_TIME = 4096
 
 
@@ -58,9 +62,20 @@ def describe(family: Family, sample: Sample, omega: np.ndarray) -> Crossing:
 def _describe(family: Family, sample: Sample, root: np.ndarray) -> Crossing:
     system, mode = family.linearisation(sample), mode_near(family, sample, root)
     multiplicity = multiplicity_at(system, root)
-    c1 = _cubic_coefficient(family.system, sample, mode, root)
     nearness = np.abs(log_derivative(system, np.stack([0 * root, 2 * root])))
-    resonant = ~np.all(nearness * system.rate * _RESONANT < 1, axis=0)
+    at_zero, at_double = ~(nearness * system.slow * _RESONANT < 1)
+    c1 = _cubic_coefficient(family.system, sample, mode, root, 0 * root.real[None])
+    lanes = np.flatnonzero(at_zero | (root == 0))
+    lanes = lanes[family.forced[sample.lanes[lanes]] > 0] if len(lanes) else lanes
+    if len(lanes):
+        inside = round_zero(take(system, lanes))
+        free = (inside.number - family.forced[sample.lanes[lanes]]) * inside.at_zero
+        multiplicity[lanes] = np.where(root[lanes] == 0, free, multiplicity[lanes])
+        c1[lanes] = _cubic_coefficient(
+            family.system, *take((sample, mode, root), lanes), inside.circle
+        )
+        at_zero[lanes] = ~inside.at_zero | (free > 0) | np.isnan(c1[lanes])
+    resonant = at_zero | at_double
     reasons = {
         NormalForm.REAL_CROSSING: root == 0,
         NormalForm.MULTIPLE_ROOT: multiplicity > 1,
@@ -96,7 +111,20 @@ def on_kink(system: System, state: np.ndarray, parameters: np.ndarray) -> np.nda
     return tied
 
 
-def _cubic_coefficient(system: System, sample: Sample, mode: Mode, root: np.ndarray) -> np.ndarray:
+def _cubic_coefficient(
+    system: System, sample: Sample, mode: Mode, root: np.ndarray, zero: np.ndarray
+) -> np.ndarray:
+    """`zero` [nodes, points] is λ = 0, or a circle round it. NaN if B leaves the range of Δ(0)."""
+
+    def at_zero(side: np.ndarray) -> np.ndarray:
+        values = np.stack([solve(characteristic(sample, point), side) for point in zero])
+        mean = values.mean(axis=0).real
+        pole = np.abs((values * (zero / np.abs(zero))[:, None]).mean(axis=0))
+        size = np.abs(mean) + np.abs(mode.right) * np.nanmax(
+            np.abs(mean / mode.right), axis=0, initial=0.0
+        )
+        return np.where(np.any(pole > 1e-6 * size, axis=0), np.nan, mean)
+
     def forms(
         first: np.ndarray, second: np.ndarray, third: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -120,7 +148,9 @@ def _cubic_coefficient(system: System, sample: Sample, mode: Mode, root: np.ndar
     h20 = waves(sample, 2 * root)[:, None] * solve(
         characteristic(sample, 2 * root), aa - bb + 2j * ab
     )
-    h11 = np.broadcast_to(solve(characteristic(sample, 0 * root.real), aa + bb), a.shape)
+    h11 = np.broadcast_to(at_zero(aa + bb), a.shape)
+    if len(zero) > 1:  # a total that holds a delayed pool passes at constant states alone
+        h11 = h11 + 0 * (at_zero(aa) + at_zero(ab))
     cubic = (
         aaa
         + abb

@@ -8,7 +8,6 @@ from ddesweep.kernels.batching import put, take
 from ddesweep.kernels.switching.family import Family, Sample
 from ddesweep.kernels.switching.modes import mode_near
 
-_CORRECTIONS = 10
 _CONVERGED = 1e-9  # of the last Newton step, after which the error is about its square
 
 
@@ -49,7 +48,7 @@ class Plane:
         )
 
     def roots_near(self, path: Path) -> tuple[Path, np.ndarray, np.ndarray]:
-        """`path` after a Newton step on its roots, their gradients [2, points] in the square, and the rate."""
+        """`path` after a Newton step on its roots, their gradients [2, points] in the square, and their scale."""
         sample = self.at(path.place, path.state)
         mode = mode_near(self.family, sample, path.root)
         root = np.where(path.root.imag == 0, mode.root.real, mode.root)
@@ -57,10 +56,12 @@ class Plane:
         return (
             Path(path.place, root, sample.state),
             gradient * self.width,
-            self.family.rate(sample),
+            np.maximum(np.abs(root), self.family.linearisation(sample).slow),
         )
 
-    def correct(self, guess: Path, movable: np.ndarray | None = None) -> tuple[Path, np.ndarray]:
+    def correct(
+        self, guess: Path, movable: np.ndarray | None = None, corrections: int = 10
+    ) -> tuple[Path, np.ndarray]:
         """The nearest points where Re λ = 0, and the gradients of λ there; NaN where Newton's method fails.
 
         `movable` [2, points] is false for a coordinate that must stay, as on an edge.
@@ -71,12 +72,14 @@ class Plane:
             np.full((2, count), complex(np.nan, np.nan)),
         )
         lanes, mask = np.arange(count), np.ones((2, count)) if movable is None else movable
-        for _ in range(_CORRECTIONS if count else 0):
-            near, gradient, rate = self.roots_near(guess)
+        for _ in range(corrections if count else 0):
+            near, gradient, scale = self.roots_near(guess)
             normal = gradient.real * mask
             move = -near.root.real * normal / (normal**2).sum(axis=0)
             root = 1j * (near.root + (gradient * move).sum(axis=0)).imag
-            size = np.maximum(np.abs(move).max(axis=0), np.abs(near.root - guess.root) / rate)
+            # A real root's own change is all in the move.
+            scale = np.where(guess.root.imag == 0, np.inf, scale)
+            size = np.maximum(np.abs(move).max(axis=0), np.abs(near.root - guess.root) / scale)
             guess = Path(near.place + move, root, near.state)
             done, going = (
                 np.flatnonzero(size < _CONVERGED),

@@ -3,32 +3,12 @@
 import numpy as np
 
 from ddesweep.kernels.batching import put, take
-from ddesweep.kernels.roots.grid import plain_spectrum
-from ddesweep.kernels.status import Status
 from ddesweep.kernels.switching.plane import Path, Plane, between, is_inside, joined
 
 _LONGEST_STEP = 0.05
 _SHORTEST_STEP = 1e-7
 _LARGEST_TURN = 0.2  # radians in one step
 _MAX_STEPS = 3000
-_NEAREST_ROOTS = 3
-
-
-def seeds_near(plane: Plane, places: np.ndarray, most_unstable: int) -> Path:
-    """Points on curves that pass close to `places` [2, points], from the roots nearest the axis."""
-    sample = plane.at(places)
-    lanes = np.flatnonzero(sample.status == Status.OK)
-    wanted = most_unstable // 2 + 1 + (len(sample.state) + 1) // 2
-    roots = plain_spectrum(plane.family.points(sample), lanes, wanted).roots
-    rows = np.argsort(np.abs(roots.real), axis=0)[:_NEAREST_ROOTS]
-    which = np.tile(lanes, len(rows))
-    guess = Path(
-        places[:, which], np.take_along_axis(roots, rows, axis=0).ravel(), sample.state[:, which]
-    )
-    found, _ = plane.correct(take(guess, np.flatnonzero(np.isfinite(guess.root))))
-    return take(
-        found._replace(root=1j * np.abs(found.root)), np.flatnonzero(is_inside(found.place))
-    )
 
 
 def trace(plane: Plane, seeds: Path) -> list[Path]:

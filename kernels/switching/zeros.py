@@ -32,6 +32,8 @@ def find_zeros(function: Function, lanes: np.ndarray, grid: np.ndarray) -> tuple
     An interval is halved until each function either keeps well clear of zero or crosses it nearly
     straight. So the search closes in on any dip towards zero, and does not rely on the grid to hit it.
     """
+    if not len(lanes):
+        return Zeros(lanes, np.zeros(0), lanes, np.zeros(0, bool)), lanes
     values = function(np.tile(lanes, len(grid)), grid.ravel()).reshape(-1, *grid.shape)
     lane, low, high = np.tile(lanes, len(grid) - 1), grid[:-1].ravel(), grid[1:].ravel()
     at_low, at_high = (

@@ -1,6 +1,7 @@
 """Command-line overrides in Hydra's grammar, with room for expressions and Greek names."""
 
 import itertools
+import math
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -89,7 +90,7 @@ def _choices(text: str, multirun: bool) -> list[Override]:
             )
         ]
     if not parsed.is_sweep_override():
-        return [Override(prefix, key, parsed.value())]
+        return [Override(prefix, key, _unquoted(parsed.value()))]
     if not multirun:
         raise InputError(
             f"{text}: that is several values. Write decimals with a point and lists in [ ], or add -m for one run each."
@@ -105,4 +106,6 @@ def _unquoted(value: Any) -> Any:
         return [_unquoted(item) for item in value]
     if isinstance(value, dict):
         return {key: _unquoted(item) for key, item in value.items()}
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)  # inf and nan may be the user's own names
     return value.text if isinstance(value, QuotedString) else value

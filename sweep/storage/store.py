@@ -40,7 +40,7 @@ def check_destination(job: Job, out: str) -> dict[str, Any] | None:
                 )
         else:
             return None
-    changes = list(_differences(attributes["identity"], _as_stored(job.identity())))
+    changes = _changes(attributes["identity"], job)
     if changes and not job.settings.overwrite:
         shown = "".join(f"\n  {change}" for change in changes[:8])
         raise StoreError(
@@ -122,7 +122,7 @@ def save_block(job: Job, out: str, number: int, chunks: dict[str, np.ndarray]) -
         group = zarr.open_group(zarr_location(out), mode="r+", use_consolidated=False)
         stored: Any = group.attrs
         if (
-            stored["identity"] != _as_stored(job.identity())
+            _changes(stored["identity"], job)
             or tuple(stored["ddesweep"]["chunks"]) != job.blocks.chunks
         ):
             raise IncompleteRunError(f"{out} was overwritten by another run.")
@@ -160,8 +160,14 @@ def _create(job: Job, out: str, existing: dict[str, Any] | None) -> None:
         ) from None
 
 
-def _as_stored(value: Any) -> Any:
-    return json.loads(json.dumps(value))
+def _changes(identity: dict[str, Any], job: Job) -> list[str]:
+    """How the job differs from the run that made a store."""
+    system, model = job.task.system, identity["model"]
+    # Version 0.1 also recorded a formula for the history of each state of memory(…).
+    derived = system.states[system.own_states :]
+    history = {state: text for state, text in model["history"].items() if state not in derived}
+    stored = identity | {"model": model | {"history": history}}
+    return list(_differences(stored, json.loads(json.dumps(job.identity()))))
 
 
 def _differences(stored: Any, asked: Any, place: str = "") -> Iterator[str]:

@@ -1,5 +1,6 @@
 """`task=simulate`: what the solution from the model's history does in the long run."""
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ _EXPONENTS_FOR_REGIME = 2
 _PEAKS_FOR_REGIME = 128
 _FIRST_CAPACITY = 1024
 _BLOCK_BYTES = 2**27
+_DEFAULT_GROWTH = 1e30  # of a state, at which it is unbounded
 
 
 @dataclass
@@ -51,8 +53,9 @@ class Simulate(Task):
             raise ModelError(
                 f"the model '{model.name}' has no 'history' entry. Add each state's value for t <= 0."
             )
-        for state, node in zip(states, model.history, strict=True):
-            problem.require_finite(node.replaced(TIME, number(0)), f"history.{state}")
+        starts = [node.replaced(TIME, number(0)) for node in model.history]
+        for state, node in zip(states, starts, strict=True):
+            problem.require_finite(node, f"history.{state}")
         settings.observe = normal_name(settings.observe or states[0])
         require_choice(settings.observe, states, "simulate.observe")
         self.controls = _controls(settings)
@@ -62,6 +65,10 @@ class Simulate(Task):
         self.setup = Setup(
             system=self.system,
             history=model.history,
+            chains=model.chains,
+            starts_at_zero=any(
+                np.any(part == 0) for node in starts for part, _ in problem.scan(node)
+            ),
             positive=model.positive,
             observed=states.index(settings.observe),
             tangents=tangents,
@@ -116,18 +123,33 @@ class Simulate(Task):
     def block_points(self) -> tuple[int, int]:
         """Several times the lanes, so that refilling keeps them busy."""
         point_bytes = 8 * (
-            4 * self.setup.peaks + 3 * self.settings.samples * len(self.system.states)
+            2 * self.setup.peaks * self.setup.peak_length
+            + 3 * self.settings.samples * len(self.system.states)
         )
         most = int(np.clip(_BLOCK_BYTES // point_bytes, 1, 2**14))
         # Two blocks at least, for two cores.
         fewest = int(np.clip(-(-self.problem.size // 2), self.setup.lanes, 16 * self.setup.lanes))
         return min(fewest, most), most
 
+    def prepare(self) -> None:
+        """Says in advance if the window is too short for a verdict."""
+        scans = (self.problem.scan(delay) for delay in self.system.delays)
+        longest = max((part.max() for scan in scans for part, _ in scan), default=0.0)
+        window = self.controls.t_end - self.controls.transient
+        # Whoever asks for samples may want no verdict at all.
+        if longest > window and not self.settings.samples:
+            logging.getLogger("ddesweep").warning(
+                "ddesweep: the window from transient to t_end, %g, is shorter than the longest delay, %g, "
+                "so the regime is undecided there. Raise simulate.t_end to %g or more.",
+                window,
+                longest,
+                20 * longest,
+            )
+
     def compute(self, block: Block) -> dict[str, np.ndarray]:
         """Integrates the block's points."""
         from ddesweep.kernels.devices import fitted_lanes
-        from ddesweep.kernels.integration.outcomes import outcomes
-        from ddesweep.kernels.integration.pool import run_points
+        from ddesweep.kernels.integration.solving import simulate
 
         settings, parameters = self.settings, self.problem.vectors(self.problem.values(block))
         lane_bytes = 16 * (
@@ -139,8 +161,9 @@ class Simulate(Task):
                 self.setup.lanes, lane_bytes, 1 << min(self.problem.size, 2**13).bit_length()
             ),
         )
-        ended = run_points(setup, self.controls, parameters, settings.max_steps, settings.bound)
-        results = outcomes(self.setup, self.controls, ended, settings.extinction)
+        results = simulate(
+            setup, self.controls, parameters, settings.max_steps, settings.extinction
+        )
         return results | {"peaks": results["peaks"][: settings.peaks]}
 
 
@@ -170,10 +193,21 @@ def _controls(settings: SimulateSettings) -> Controls:
             raise InputError(
                 f"simulate.{name}: {time:g} is not before t_end, {settings.t_end:g}. Lower it, or raise t_end."
             )
-    max_step = settings.max_step or 0.0
+    limits_of_a_run = (
+        settings.max_step or 0.0,
+        settings.bound or 0.0,
+        0.0 if settings.bound else _DEFAULT_GROWTH,
+    )
     return Controls(
         *map(
             np.float64,
-            (settings.t_end, transient, samples_from, settings.rtol, settings.atol, max_step),
+            (
+                settings.t_end,
+                transient,
+                samples_from,
+                settings.rtol,
+                settings.atol,
+                *limits_of_a_run,
+            ),
         )
     )

@@ -82,13 +82,13 @@ class Stability(EquilibriumTask):
 
     def compute(self, block: Block) -> dict[str, np.ndarray]:
         """Solves each distinct equilibrium of the block once, then finds the roots at all points."""
+        from ddesweep.kernels.derivatives import scales
         from ddesweep.kernels.roots.forms import Points
         from ddesweep.kernels.roots.grid import grid_spectrum, plain_spectrum, unstable_counts
 
         problem, shape = self.problem, shape_of(block)
-        state, matrices, status = self.linearised(
-            problem.vectors(problem.values(block, self.equilibrium_axes))
-        )
+        parameters = problem.vectors(problem.values(block, self.equilibrium_axes))
+        state, matrices, status = self.linearised(parameters)
         shared = [
             n if axis in self.equilibrium_axes else 1
             for axis, n in zip(problem.axes, shape, strict=True)
@@ -112,6 +112,7 @@ class Stability(EquilibriumTask):
             matrices,
             at_todo(which),
             np.reshape(delays, (len(delays), len(todo))),
+            scales(self.system, state, parameters, matrices),
         )
         worth = _WORTH_COMPILING if points.expands_well else _WORTH_COMPILING_MATRICES
         compiled, wanted = problem.size >= worth, max(1, self.settings.roots)
