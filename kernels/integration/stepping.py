@@ -60,7 +60,7 @@ def advance(setup: Setup, controls: Controls, inputs: Inputs, motion: Motion, hi
     accepted, lowest = sound & ~overshoots, motion.lowest
     if setup.clips:
         # A state that truly turns negative is let go, and its step is taken again.
-        negative = sound & (tried.state[0] < lowest - scale[0])
+        negative = sound & (tried.state[0] < lowest - scale[0]) & (waived == 0)
         accepted, lowest = accepted & ~negative.any(axis=0), jnp.where(negative, -jnp.inf, lowest)
         tried = tried._replace(state=tried.state.at[0].max(lowest))
     moved = accepted & (length > 0)

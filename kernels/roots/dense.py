@@ -111,8 +111,11 @@ class _Search:
         width = 0.3 * min(1 / self.longest, max(abs(last), self.slow)) * 0.1 ** (attempt // 2)
         blurs = [size for centre, size in self.discs if abs(centre.real - right) <= size]
         near = max(1e-13 * max(abs(last), self.slow), min(1e-6 * width, max(blurs, default=0.0)))
-        below = roots.real[roots.real < right - near][: 1 + 2 * (attempt % 2)]
-        edges = np.maximum(np.append(right, below if len(below) else -np.inf), right - width)
+        # The first gap needs the fewest roots. Every other attempt looks further, for a wider one.
+        below = np.append(roots.real[roots.real < right - near], -np.inf)
+        edges = np.maximum(
+            np.append(right, below[: 1 + 2 * attempt * (attempt % 2)]), right - width
+        )
         widest = np.argmax(-np.diff(edges))
         return float(edges[widest : widest + 2].mean())
 

@@ -69,7 +69,8 @@ def inverted(system: Linearisation, point: np.ndarray) -> Inverted:
     for term, delay in zip(terms, delays, strict=True):
         sizes += np.abs(term) * (1 + np.abs(point) * delay)
     # With rows of one size, a fast equation does not take the pivots of the slow ones.
-    rows = 1 / (sizes.sum(axis=-1, keepdims=True) + 1e-300)
+    rows = sizes.sum(axis=-1, keepdims=True)
+    rows = 1 / np.where(rows > 0, rows, 1.0)
     delta = (point * identity - present - sum(terms)) * rows
     sign, log_size = np.linalg.slogdet(delta)
     singular = ~np.isfinite(log_size)

@@ -31,8 +31,9 @@ def slowest_rate(strength: np.ndarray, fastest: np.ndarray) -> np.ndarray:
         # The first edge of the Newton polygon of the permanent of λI + S.
         lowest, power, slowest = 0 * fastest, 0 * fastest, 1 + 0 * fastest
         for degree, coefficient in enumerate(permanent(relative)):
-            ratio = lowest / coefficient
-            slowest = np.fmin(slowest, np.where(lowest > 0, ratio ** (1 / (degree - power)), 1.0))
+            with np.errstate(all="ignore"):
+                edge = (lowest / coefficient) ** (1 / (degree - power))
+            slowest = np.fmin(slowest, np.where(lowest > 0, edge, 1.0))
             power = np.where(lowest > 0, power, degree)
             lowest = np.where(lowest > 0, lowest, coefficient)
     else:

@@ -15,6 +15,7 @@ from ddesweep.kernels.switching.zeros import find_zeros
 
 _SAMPLES = 48
 _MOST_WATCHED = 200
+_BUDGET = 3000  # samples
 _SPARE_ROOTS = 4  # stable ones that are watched, conjugates included
 
 
@@ -54,7 +55,10 @@ def from_real_parts(
     for _ in range(3):
         spectrum = _Watched(family, watched)
         zeros, failed = find_zeros(
-            spectrum.real_parts, lanes, ends[0] + places[:, None] * (ends[1] - ends[0])
+            spectrum.real_parts,
+            lanes,
+            ends[0] + places[:, None] * (ends[1] - ends[0]),
+            _BUDGET + 100 * watched,
         )
         if not spectrum.too_few:
             break

@@ -297,7 +297,10 @@ class Family:
         """The states two steps and one step to each side in one parameter, and that step."""
         width = np.diff(self.ranges)
         # In a range of many decades, the value itself is the better measure.
-        step = 2e-4 * np.where(self.ranges[:, :1] > 0, np.minimum(width, 5 * np.abs(values)), width)
+        low = self.ranges[:, :1]
+        step = 2e-4 * np.clip(
+            5 * np.abs(values), width * np.select([low > 0, low == 0], [0, 0.01], 1), width
+        )
         step = step * np.eye(len(self.free))[:, [index]]
         branch = self.branch._replace(positive=False)
         parameters = np.hstack([self.parameters(lanes, values + k * step) for k in (-2, -1, 1, 2)])

@@ -77,9 +77,10 @@ class Plane:
             normal = gradient.real * mask
             move = -near.root.real * normal / (normal**2).sum(axis=0)
             root = 1j * (near.root + (gradient * move).sum(axis=0)).imag
-            # A real root's own change is all in the move.
-            scale = np.where(guess.root.imag == 0, np.inf, scale)
-            size = np.maximum(np.abs(move).max(axis=0), np.abs(near.root - guess.root) / scale)
+            # The root is known less well than the place where fast terms cancel.
+            size = np.maximum(
+                np.abs(move).max(axis=0), 0.01 * np.abs(near.root - guess.root) / scale
+            )
             guess = Path(near.place + move, root, near.state)
             done, going = (
                 np.flatnonzero(size < _CONVERGED),

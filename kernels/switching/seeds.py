@@ -49,7 +49,9 @@ def seeds_in_valleys(plane: Plane, audit: Audit) -> Path:
     row, line, step = take(np.nonzero(valley), np.argsort(-bend[valley])[:_MOST_VALLEYS])
     node = audit.lines[line, step + 1]
     guess = Path(audit.places[:, node], roots[row, node], audit.sample.state[:, node])
-    return _corrected(plane, guess, _VALLEY_CORRECTIONS)
+    found = _corrected(plane, guess, _VALLEY_CORRECTIONS)
+    # Beyond the outer nodes, a root may only be fading with the whole model at the square's edge.
+    return take(found, np.flatnonzero(is_inside((found.place - 1e-4) / (1 - 2e-4))))
 
 
 def seeds_beyond(plane: Plane, paths: list[Path], spacing: float) -> list[Path]:

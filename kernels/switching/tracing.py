@@ -9,6 +9,7 @@ _LONGEST_STEP = 0.05
 _SHORTEST_STEP = 1e-7
 _LARGEST_TURN = 0.2  # radians in one step
 _MAX_STEPS = 3000
+_CRAWL, _MOST_CRAWLING = 1e-3, 150  # a curve that needs so many such steps runs along a singularity
 
 
 def trace(plane: Plane, seeds: Path) -> list[Path]:
@@ -19,6 +20,7 @@ def trace(plane: Plane, seeds: Path) -> list[Path]:
     heading = _tangent(gradient) * np.repeat([1, -1], count)
     first_heading, length, lanes = heading.copy(), np.full(2 * count, 0.01), np.arange(2 * count)
     trail, closed = [(lanes, take(origin, lanes))], np.zeros(2 * count, bool)
+    crawled = np.zeros(2 * count, int)
     for _ in range(_MAX_STEPS):
         change = 1j * (gradient * heading).sum(axis=0).imag * length
         guess = Path(here.place + length * heading, here.root + change, here.state)
@@ -67,7 +69,8 @@ def trace(plane: Plane, seeds: Path) -> list[Path]:
         length = np.minimum(
             length * np.clip(np.nan_to_num(0.8 / strain, nan=0.0), 0.3, 2.0), _LONGEST_STEP
         )
-        ended = closing | (length < _SHORTEST_STEP)
+        crawled[lanes] += length < _CRAWL
+        ended = closing | (length < _SHORTEST_STEP) | (crawled[lanes] > _MOST_CRAWLING)
         ended[leaving[accepted[leaving]]] = True
         going = np.flatnonzero(~ended)
         if not len(going):

@@ -11,7 +11,6 @@ from ddesweep.kernels.batching import take
 Function = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _MAX_DEPTH = 30
-_MAX_INTERVALS = 20_000  # in one lane at one depth, beyond those it began with
 # Between three samples a function may stray this many times as far as the middle one does from the
 # chord. A V-shaped dip needs 2.
 _SAFETY = 4
@@ -26,11 +25,14 @@ class Zeros(NamedTuple):
     rising: np.ndarray
 
 
-def find_zeros(function: Function, lanes: np.ndarray, grid: np.ndarray) -> tuple[Zeros, np.ndarray]:
+def find_zeros(
+    function: Function, lanes: np.ndarray, grid: np.ndarray, budget: int = 100_000
+) -> tuple[Zeros, np.ndarray]:
     """The zeros over each lane's ascending `grid` [samples, lanes], and the lanes where that failed.
 
     An interval is halved until each function either keeps well clear of zero or crosses it nearly
     straight. So the search closes in on any dip towards zero, and does not rely on the grid to hit it.
+    A lane fails if that takes `budget` more samples.
     """
     if not len(lanes):
         return Zeros(lanes, np.zeros(0), lanes, np.zeros(0, bool)), lanes
@@ -41,6 +43,7 @@ def find_zeros(function: Function, lanes: np.ndarray, grid: np.ndarray) -> tuple
         values[:, 1:].reshape(len(values), -1),
     )
     brackets, failed = [], [lanes[:0]]
+    left = np.full(lanes.max() + 1, budget + len(grid))
     for depth in range(_MAX_DEPTH):
         middle = 0.5 * (low + high)
         at_middle = function(lane, middle)
@@ -50,9 +53,8 @@ def find_zeros(function: Function, lanes: np.ndarray, grid: np.ndarray) -> tuple
         settled = np.where(crosses, 2 * stray < np.abs(at_high - at_low), stray <= nearest).all(
             axis=0
         ) | (depth == _MAX_DEPTH - 1)
-        broken = np.isnan(stray).any(axis=0) | (
-            np.bincount(lane)[lane] > _MAX_INTERVALS + len(grid)
-        )
+        left -= np.bincount(lane, minlength=len(left))
+        broken = np.isnan(stray).any(axis=0) | (left[lane] < 0)
         failed.append(lane[broken])
         row, where = np.nonzero(crosses & settled & ~broken)
         brackets.append(

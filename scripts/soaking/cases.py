@@ -1,0 +1,23 @@
+"""One random case of any kind, by its seed."""
+
+import numpy as np
+
+from soaking.report import Report
+from soaking.searches import check_crossings, check_curves
+from soaking.simulations import check_simulations
+from soaking.spectra import check_stability
+
+CHECKS = {
+    "stability": check_stability,
+    "simulate": check_simulations,
+    "crossings": check_crossings,
+    "curves": check_curves,
+}
+
+
+def run_case(kind: str, seed: int) -> Report:
+    """The same seed always gives the same case."""
+    report = Report()
+    with np.errstate(all="ignore"):
+        CHECKS[kind](seed, np.random.default_rng([seed, list(CHECKS).index(kind)]), report)
+    return report
