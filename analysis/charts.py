@@ -53,6 +53,15 @@ def stable_regions(dataset: xr.Dataset, over: Sequence[str] | str | None = None)
     )
 
 
+def signed_level(dataset: xr.Dataset) -> xr.DataArray:
+    """Negative where no root is unstable, positive where one is, and NaN where there is no answer.
+
+    A conserved quantity holds the abscissa at zero all over the stable side.
+    """
+    level = dataset["abscissa"] if "abscissa" in dataset else dataset["n_unstable"] - 0.5
+    return level.where(level != 0, -np.finfo(float).tiny).where(dataset["status"] == Status.OK)
+
+
 def boundary_lines(dataset: xr.Dataset) -> list[np.ndarray]:
     """The stability boundary of a plane, as arrays [points, 2] interpolated between cells."""
     from contourpy import contour_generator
@@ -64,11 +73,7 @@ def boundary_lines(dataset: xr.Dataset) -> list[np.ndarray]:
         raise InputError(
             f"boundary lines need two axes, and the results have {len(axes)}. Select a slice first."
         )
-    level = (
-        (dataset["abscissa"] if "abscissa" in dataset else dataset["n_unstable"] - 0.5)
-        .where(dataset["status"] == Status.OK)
-        .sortby(axes)
-    )
+    level = signed_level(dataset).sortby(axes)
     lines = contour_generator(
         level[axes[0]].values, level[axes[1]].values, np.ma.masked_invalid(level.values.T)
     ).lines(0.0)

@@ -96,9 +96,14 @@ def strengths(
 
     Those show in how it moves when every input changes a little, each by its own share.
     """
-    shares = 1 + _NUDGE * np.random.default_rng(0).normal(size=(len(state) + len(parameters), 1))
-    nudged = linearise(system)(state * shares[: len(state)], parameters * shares[len(state) :])
-    terms = np.nan_to_num(np.abs(nudged.matrices - matrices), posinf=0.0) / _NUDGE
+    terms = np.zeros_like(matrices)
+    for shares in 1 + _NUDGE * np.random.default_rng(0).normal(
+        size=(2, len(state) + len(parameters), 1)
+    ):
+        nudged = linearise(system)(state * shares[: len(state)], parameters * shares[len(state) :])
+        terms = np.fmax(
+            terms, np.nan_to_num(np.abs(nudged.matrices - matrices), posinf=0.0) / _NUDGE
+        )
     return np.maximum(np.abs(matrices), _SHARE_OF_TERMS * terms).sum(axis=0)
 
 

@@ -38,6 +38,13 @@ def cli(capsys, tmp_path, monkeypatch):
     return call
 
 
+@pytest.fixture
+def always_tracking(monkeypatch):
+    """Keeps small grids on the fast path, which they would leave to the dense method."""
+    monkeypatch.setattr("ddesweep.kernels.roots.grid._FEW", 0)
+    monkeypatch.setattr("ddesweep.kernels.roots.grid._LEFT_TO_DENSE", 0)
+
+
 @pytest.fixture(scope="session")
 def undisturbed(tmp_path_factory):
     """The files of the store that `SWEEP` gives on one worker."""

@@ -18,6 +18,7 @@ from ddesweep.kernels.roots import dense, grid, matrix, polynomial, survey
 from ddesweep.kernels.roots.forms import Points
 
 both_methods = pytest.mark.parametrize("method", ["auto", "dense"])
+pytestmark = pytest.mark.usefixtures("always_tracking")
 
 
 def ring(size):

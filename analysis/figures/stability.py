@@ -10,6 +10,7 @@ from matplotlib.colors import BoundaryNorm, ListedColormap, TwoSlopeNorm
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from ddesweep.analysis.charts import signed_level
 from ddesweep.analysis.figures.canvas import (
     BLUE,
     INK,
@@ -52,9 +53,7 @@ def charts(panels: list[Axes], parts: list[xr.Dataset]) -> list[Any]:
     for ax, part in zip(panels, parts, strict=True):
         answered = part["status"].values == 0
         mesh = shade(ax, part, np.where(answered, part[name].values, np.nan), **style)
-        level = np.ma.array(
-            part[name].values - (0.5 if name == "n_unstable" else 0), mask=~answered
-        )
+        level = np.ma.masked_invalid(signed_level(part).values)
         if answered.any() and level.min() < 0 < level.max() and min(level.shape) > 1:
             x, y = (part[axis].values for axis in axes_of(part))
             ax.contour(x, y, level.T, [0.0], colors=INK, linewidths=1.0)

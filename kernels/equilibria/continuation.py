@@ -38,6 +38,14 @@ def follow(
         guess = branch.system.values(np, branch.guess, parameters)
         exact = local(branch.system, guess, parameters).solved
         result.state[:, exact], result.status[exact] = guess[:, exact], Status.OK
+    elif branch.system.is_affine:  # there is no other branch to stray onto
+        state, near, _ = corrected(
+            branch.system, np.repeat(branch.state, lanes, axis=1), parameters
+        )
+        sharp = near.solved & np.all(
+            (near.blur(state) <= 1e-3 * np.abs(state)) | (state == 0), axis=0
+        )
+        result.state[:, sharp], result.status[sharp] = state[:, sharp], Status.OK
     elif lanes > _WORTH_INTERPOLATING:
         _fill_from_neighbours(branch, parameters, result, at_pole)
     pending = np.flatnonzero(result.status == Status.PENDING)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -116,6 +117,19 @@ def _exponent(node: Node, value: Any) -> Any:
     # A Python int makes JAX multiply: faster than pow, with every derivative finite at zero.
     whole = node.kind == "number" and node.label.is_integer()
     return int(node.label) if whole and abs(node.label) <= _LARGEST_REPEATED_PRODUCT else value
+
+
+def degree(node: Node) -> float:
+    """As a polynomial in the states; infinite if it is not written as a sum of their products."""
+    degrees = [] if node.kind == "state" else [degree(operand) for operand in node.operands]
+    if not any(degrees):
+        return float(node.kind == "state")
+    if node.kind == "sum":
+        return max(degrees)
+    divides = node.kind != "product" or any(
+        d and s == "/" for s, d in zip(node.label, degrees, strict=True)
+    )
+    return math.inf if divides else sum(degrees)
 
 
 def as_text(node: Node) -> str:

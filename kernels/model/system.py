@@ -8,7 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ddesweep.kernels.model.expression import KINKED_FUNCTIONS, TIME, Node, as_text, evaluate
+from ddesweep.kernels.model.expression import (
+    KINKED_FUNCTIONS,
+    TIME,
+    Node,
+    as_text,
+    degree,
+    evaluate,
+)
 from ddesweep.kernels.model.rounding import magnitude
 
 
@@ -54,6 +61,11 @@ class System:
     def has_kinks(self) -> bool:
         """Whether the equations use a function whose derivative jumps."""
         return any(node.kind == "call" and node.label in KINKED_FUNCTIONS for node in self._nodes)
+
+    @cached_property
+    def is_affine(self) -> bool:
+        """Whether the equations are written as linear in the states, apart from terms free of them."""
+        return bool(self.equations) and max(map(degree, self.equations)) <= 1
 
     @cached_property
     def has_radicals(self) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 _MIN_DEGREE = 10
 # Over a delay this short, on the time scale of the roots sought, no history is needed.
 _NEGLIGIBLE_PHASE = 1e-7
+_BLURRED = 1e-9  # of the largest eigenvalue: rounding spoils those under this
 
 
 def root_bound(matrices: np.ndarray, delays: np.ndarray, line: float) -> float:
@@ -47,13 +48,29 @@ def approximate_roots(
             basis = _lagrange(nodes, weights, -lags[slot] / spans[state])
             generator[:size, columns] += np.outer(matrices[slot, :, state], basis)
 
-    values = np.linalg.eigvals(generator).astype(complex)
+    values = _eigenvalues(generator)
     # Further out, an eigenvalue belongs to the polynomials and not to the equation, unless
     # it is so far right that the history hardly matters.
     scaled = values[:, None] * spans
     resolved = np.all((np.abs(scaled) <= 2.0 * degrees) | (scaled.real > 3), axis=1)
     values = values[resolved & (values.imag >= 0)] + shift
     return values[np.argsort(-values.real)]
+
+
+def _eigenvalues(matrix: np.ndarray) -> np.ndarray:
+    """Beside very fast rates, the small ones come from the inverse, in which they are the largest."""
+    values = np.linalg.eigvals(matrix).astype(complex)
+    cut = _BLURRED * np.abs(values).max()
+    if np.all((np.abs(values) >= cut) | (values == 0)):
+        return values
+    shift = 1e-6 * cut  # off a root at zero
+    shifted = matrix - shift * np.eye(len(matrix))
+    rows = np.abs(shifted).max(axis=1)
+    try:
+        small = shift + 1 / np.linalg.eigvals(np.linalg.inv(shifted / rows[:, None]) / rows)
+    except np.linalg.LinAlgError:  # they were a multiple zero
+        return values
+    return np.append(values[np.abs(values) >= cut], small[np.abs(small) < cut])
 
 
 @lru_cache(maxsize=16)

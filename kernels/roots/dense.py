@@ -86,6 +86,8 @@ class _Search:
             if multiplicity[i]:
                 self.found[root] = int(multiplicity[i])
                 self.discs.append((root, radius[i]))
+            elif self.right_of(root.real + abs(root.real)) > 2 * self.wanted and not self.past_axis:
+                break  # too far left to matter
             elif tries and (cluster := cluster_near(self.system, root)) is not None:
                 self.found = {
                     old: m
@@ -133,9 +135,13 @@ def _attempt(searches: list[_Search], attempt: int) -> None:
     owner = np.repeat(np.arange(len(searches)), list(map(len, guesses)))
     start = np.concatenate(guesses)
     polished = matrix.polish(take(system, owner), Split(start.real, start.imag))
+    roots = polished.real + 1j * polished.imag
+    # Where Newton's method got nowhere near a root, there is no cluster either.
+    nearness = np.abs(matrix.log_derivative(take(system, owner), roots))
+    astray = nearness * np.maximum(np.abs(roots), system.slow[owner]) < 30
     for lane, search in enumerate(searches):
-        real, imag, multiplicity, radius = take(polished, np.flatnonzero(owner == lane))
-        search.add(real + 1j * imag, multiplicity, radius)
+        own = np.flatnonzero((owner == lane) & ~astray)
+        search.add(*take((roots, polished.multiplicity, polished.radius), own))
 
     lines, band = np.array([search.line(attempt) for search in searches]), AXIS_BAND * system.slow
     budgets, matched = np.array([search.budget for search in searches]), []

@@ -16,6 +16,8 @@ _REFINEMENT = 49  # points of a lattice for each point of the next coarser one
 _SEEDINGS = ((256, 24), (16, 48), (1, 96))  # which share of the failures, and the highest degree
 _MAX_SEED_SIZE = 600
 _SPREADS = 8
+_FEW = 200  # points times states, which the dense method solves before tracking has got going
+_LEFT_TO_DENSE = 4
 _WIDE_SPREAD = 1e4  # of the rates
 # On coarse lattices a root has far to go before it is the rightmost. They keep this many more, and one
 # for each state.
@@ -25,6 +27,8 @@ _SPARE_ROOTS = 4
 def grid_spectrum(points: Points, grid: np.ndarray, wanted: int, compiled: bool) -> Spectrum:
     """The checked spectrum at grid[grid >= 0]. `grid` holds the points' numbers, and -1 in gaps."""
     lanes = grid[grid >= 0]
+    if len(lanes) * points.pattern.shape[1] <= _FEW:
+        return plain_spectrum(points, lanes, wanted)
     tracked = _Lattice(points, forms_for(points, compiled), grid, wanted, wanted + 1).solve()
     spectrum = Spectrum(
         listed(tracked.roots, tracked.multiplicity, points.slow(lanes), wanted), tracked.n_unstable
@@ -79,6 +83,7 @@ class _Lattice:
         self.cells = np.flatnonzero(grid >= 0)
         self.lanes = grid.ravel()[self.cells]
         self.result = Tracked.empty(rows, len(self.lanes))
+        self.finest = rows == wanted + 1
         self.spare = _SPARE_ROOTS + points.pattern.shape[1]
 
     def solve(self) -> Tracked:
@@ -97,7 +102,10 @@ class _Lattice:
             self._spread()
         # Failures lie together, so a few seeds may do for all of them.
         for stride, max_degree in _SEEDINGS:
-            seeded = self._failed()[stride // 2 :: stride]
+            failed = self._failed()
+            if self.finest and len(failed) <= _LEFT_TO_DENSE:
+                break
+            seeded = failed[stride // 2 :: stride]
             if len(seeded):
                 seeds = Tracked.empty(self.wanted + self.spare, len(seeded))
                 for i, lane in enumerate(self.lanes[seeded]):

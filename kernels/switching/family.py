@@ -14,12 +14,11 @@ from ddesweep.kernels.equilibria.continuation import follow
 from ddesweep.kernels.equilibria.newton import corrected, local
 from ddesweep.kernels.roots.clusters import round_zero
 from ddesweep.kernels.roots.forms import Points
-from ddesweep.kernels.roots.grid import grid_spectrum, plain_spectrum, unstable_counts
+from ddesweep.kernels.roots.grid import grid_spectrum, unstable_counts
 from ddesweep.kernels.roots.types import AXIS_BAND, Linearisation
 from ddesweep.kernels.status import Status
 
 _LARGEST_MULTIPLE = 12
-_WORTH_TRACKING = 200
 _PROBES = np.array(
     [[0.0213, 0.2771, 0.5309, 0.7867, 0.9791], [0.5171, 0.9629, 0.0367, 0.7243, 0.2617]]
 )
@@ -246,10 +245,7 @@ class Family:
         and −∞ past the last root. `grid` holds the points with their neighbours, and −1 in gaps."""
         present, forced = grid[grid >= 0], self.forced[sample.lanes]
         points, rows = self.points(sample), wanted + forced.max(initial=0)
-        if len(present) > _WORTH_TRACKING:
-            found = grid_spectrum(points, grid, rows, self.compiled)
-        else:
-            found = plain_spectrum(points, present, rows)
+        found = grid_spectrum(points, grid, rows, self.compiled)
         zero = found.roots == 0
         left_out = zero & (np.cumsum(zero, axis=0) <= forced[present])
         kept = np.take_along_axis(found.roots, np.argsort(left_out, 0, "stable")[:wanted], axis=0)
@@ -279,7 +275,9 @@ class Family:
             shift = here.step(
                 kernel(sample.state, 0 * sample.state, sample.parameters)[0].residual, sample.state
             )
-            if singular.any():
+            if self.system.is_affine:  # the matrices do not depend on the state
+                shift = np.zeros_like(shift)
+            elif singular.any():
                 shift[:, singular] = self._shift_by_differences(
                     take(sample, np.flatnonzero(singular)), i
                 )

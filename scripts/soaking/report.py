@@ -1,6 +1,7 @@
 """Runs a config, and keeps count of what is wrong and what is flagged."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,7 +24,9 @@ class Report:
     wrong: list[str] = field(default_factory=list)
     flagged: list[str] = field(default_factory=list)
 
-    def add(self, verdict: str, reason: str, config: dict[str, Any], point: xr.Dataset) -> None:
+    def add(
+        self, verdict: str, reason: str, config: dict[str, Any], point: Mapping[Any, Any]
+    ) -> None:
         """Counts one point as `wrong` or `flagged`."""
         self.tally[verdict] += 1
         axes = {name: [float(point[name])] for name in config.get("axes", {})}

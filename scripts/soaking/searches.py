@@ -126,7 +126,7 @@ def _wrong_count(
 ) -> str:
     for place, count in zip(places, claimed, strict=True):
         linear = twin.linearised(**place)[1]
-        true = linear.count(error_allowed(0, linear))
+        true = linear.count(error_allowed(0, linear), count)
         if true is None:
             report.tally["no twin"] += 1
             break

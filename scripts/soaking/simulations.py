@@ -18,7 +18,7 @@ _TWIN_STEPS = 600
 
 
 def check_simulations(
-    seed: int, random: Random, report: Report, sides: tuple[int, int] = (4, 4)
+    seed: int, random: Random, report: Report, sides: tuple[int, int] = (5, 6)
 ) -> None:
     """A grid of gains and delays, over a short run and over a long one."""
     sketch = models.random_model(seed, random, 8 if random.random() < _STIFF_SHARE else 1.5)
@@ -67,7 +67,7 @@ def check_simulations(
         ]
         if not any(statuses[:2]):
             faults.append((0, _other_end(points[0], points[1].final.values)))
-            if number % 8 == 0:
+            if number % 10 == 0:
                 true = twin.final_state(_SHORT * loop, _TWIN_STEPS, **place)
                 report.tally["no twin"] += true is None
                 faults.append(
@@ -131,10 +131,10 @@ def _against_roots(twin: Twin, place: dict[str, float], point: xr.Dataset, windo
         atol=1e-4 * (state == 0).all(),
     ):
         return ""
-    if linear.count(1e-3 / window):
+    if linear.count(1e-3 / window, 0):
         return "it rests at an unstable equilibrium"
     if "lyapunov" in point and np.isfinite(exponent := float(point.lyapunov[0])):
         slack = 0.02 * abs(exponent) + 3 / window
-        if linear.count(exponent + slack) or linear.count(exponent - slack) == 0:
+        if linear.count(exponent + slack, 0) or linear.count(exponent - slack, 2) == 0:
             return f"the rightmost root's real part is not {exponent}, in natural units"
     return ""

@@ -1,6 +1,8 @@
 """`task=stability` against the twin, and against the same model written or run another way."""
 
-from typing import Any
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -21,7 +23,7 @@ _SETTINGS: tuple[dict[str, Any], ...] = (
     {},
     {"stability": {"count_only": True}},
     {"stability": {"method": "dense"}},
-    {"stability": {"roots": 2}, "block_size": 7},
+    {"stability": {"roots": 2}, "block_size": 100},
 )
 # Delay times bandwidth, which is about the number of roots near the axis. Far more pass the budget
 # of a count, so only a small share of the delays is drawn without this limit.
@@ -39,7 +41,7 @@ def random_delays(
 
 
 def check_stability(
-    seed: int, random: Random, report: Report, sides: tuple[int, ...] = (5, 6, 2)
+    seed: int, random: Random, report: Report, sides: tuple[int, ...] = (8, 12, 3)
 ) -> None:
     """A grid of gains and delays."""
     sketch = models.random_model(seed, random)
@@ -49,28 +51,36 @@ def check_stability(
         usual, free = random_delays(twin, random, count), log_uniform(random, 1e-4, 1e4, count)
         axes[name] = np.where(random.random(count) < _UNLIMITED_SHARE, free, usual).tolist()
     if "tau2" not in "".join(sketch.equations.values()):
-        axes["tau1"] += axes.pop("tau2")
+        axes["tau1"] = sorted(
+            axes["tau1"] + axes.pop("tau2") + random_delays(twin, random, sides[1])
+        )
     rewriting, settings = _REWRITINGS[seed % len(_REWRITINGS)], _SETTINGS[random.integers(4)]
     other = rewriting(sketch, random)
     configs = [
         {"model": sketch.model(), "axes": axes},
         {"model": other.model(), "axes": axes} | settings,
     ]
-    results = [run(config) for config in configs]
-
-    for index in np.ndindex(results[0].status.shape):
-        first, second = (result.isel(dict(zip(axes, index, strict=True))) for result in results)
-        state, linear = twin.linearised(**{name: float(first[name]) for name in axes})
+    answers = (
+        _answers(run(config), written)
+        for config, written in zip(configs, (sketch, other), strict=True)
+    )
+    for values, first, second in zip(itertools.product(*axes.values()), *answers, strict=True):
+        place = dict(zip(axes, values, strict=True))
+        state, linear = twin.linearised(**place)
         report.tally["points"] += 1
         if first.status or second.status:
-            config, point = (configs[0], first) if first.status else (configs[1], second)
-            report.add("flagged", f"status {int(point.status)}", config, point)
-        if not first.status and (fault := _against_twin(sketch, first, state, linear, report)):
-            report.add("wrong", fault, configs[0], first)
-        elif not (first.status or second.status) and (
-            fault := _differs(sketch, first, other, second, linear)
-        ):
-            report.add("wrong", f"{rewriting.__name__}: {fault}", configs[1], second)
+            report.add(
+                "flagged",
+                f"status {first.status or second.status}",
+                configs[not first.status],
+                place,
+            )
+        if first.status:
+            continue
+        if fault := _against_twin(first, state, linear, report):
+            report.add("wrong", fault, configs[0], place)
+        elif not second.status and (fault := _differs(first, second, linear)):
+            report.add("wrong", f"{rewriting.__name__}: {fault}", configs[1], place)
 
 
 def error_allowed(root: complex, linear: Linear) -> float:
@@ -78,41 +88,50 @@ def error_allowed(root: complex, linear: Linear) -> float:
     return 1e-7 * abs(root) + 1e-13 * np.abs(linear.matrices).max()
 
 
-def _root(sketch: Sketch, point: xr.Dataset) -> complex:
-    return complex(float(point.abscissa), float(point.frequency)) / sketch.time_unit
+class _Answer(NamedTuple):
+    """At one point, in natural units."""
+
+    status: int
+    n_unstable: int
+    root: complex  # NaN if only the count was asked for
+    state: np.ndarray
 
 
-def _against_twin(
-    sketch: Sketch, point: xr.Dataset, state: np.ndarray, linear: Linear, report: Report
-) -> str:
-    found = point.equilibrium.values * [sketch.units[name] for name in sketch.equations]
-    if not np.allclose(found, state, rtol=1e-6, atol=0):
-        return f"the equilibrium is {state}, not {found}"
-    root = _root(sketch, point)
-    margin = error_allowed(root, linear)
+def _answers(result: xr.Dataset, sketch: Sketch) -> Iterator[_Answer]:
+    nothing = np.nan * result.status
+    roots = result.get("abscissa", nothing) + 1j * result.get("frequency", nothing)
+    states = result.equilibrium.broadcast_like(result.status).transpose(
+        *result.status.dims, "state"
+    )
+    units = [sketch.units.get(name, 1.0) for name in sketch.equations]
+    columns = (
+        array.values.ravel().tolist()
+        for array in (result.status, result.n_unstable, roots / sketch.time_unit)
+    )
+    return map(_Answer, *columns, states.values.reshape(-1, len(units)) * units)
+
+
+def _against_twin(answer: _Answer, state: np.ndarray, linear: Linear, report: Report) -> str:
+    root, margin = answer.root, error_allowed(answer.root, linear)
+    if not np.allclose(answer.state, state, rtol=1e-6, atol=0):
+        return f"the equilibrium is {state}, not {answer.state}"
     if linear.roots_within(root, margin) < 1:
         return f"{root} is not a root"
-    beyond = linear.count(root.real + max(margin, 1e-4 * abs(root.real)))
-    unstable = linear.count(error_allowed(0, linear)) if root.real > 0 else 0
+    beyond = linear.count(root.real + max(margin, 1e-4 * abs(root.real)), 0)
+    unstable = linear.count(error_allowed(0, linear), answer.n_unstable) if root.real > 0 else 0
     if beyond is None or unstable is None:
         report.tally["no twin"] += 1
     if beyond:
         return f"{beyond} roots are right of {root}"
-    if unstable is not None and unstable != point.n_unstable and not 0 < root.real < margin:
-        return f"{unstable} roots are unstable, not {int(point.n_unstable)}"
+    if unstable is not None and unstable != answer.n_unstable and not 0 < root.real < margin:
+        return f"{unstable} roots are unstable, not {answer.n_unstable}"
     return ""
 
 
-def _differs(
-    sketch: Sketch, first: xr.Dataset, other: Sketch, second: xr.Dataset, linear: Linear
-) -> str:
-    root = _root(sketch, first)
-    if "abscissa" in second and abs(_root(other, second).real - root.real) > error_allowed(
-        root, linear
-    ):
-        return f"the rightmost root is {root}, not {_root(other, second)}, in natural units"
-    if second.n_unstable != first.n_unstable and not 0 < abs(root.real) < error_allowed(
-        root, linear
-    ):
-        return f"{int(first.n_unstable)} roots are unstable, not {int(second.n_unstable)}"
+def _differs(first: _Answer, second: _Answer, linear: Linear) -> str:
+    margin = error_allowed(first.root, linear)
+    if abs(second.root.real - first.root.real) > margin:
+        return f"the rightmost root is {first.root}, not {second.root}, in natural units"
+    if second.n_unstable != first.n_unstable and not 0 < abs(first.root.real) < margin:
+        return f"{first.n_unstable} roots are unstable, not {second.n_unstable}"
     return ""

@@ -46,14 +46,25 @@ class Linear(NamedTuple):
             result.append(1.3 * omega[felt].max(initial=0.0))
         return np.array(result)
 
-    def count(self, line: float) -> int | None:
-        """The roots right of `line`, from how det Δ turns along it; None if that is too much work."""
+    def count(self, line: float, expected: int | None = None) -> int | None:
+        """The roots right of `line`, from how det Δ turns along it; None if that is too much work.
+
+        A whole turn can fit between two samples, so a surprise is counted again with far more.
+        """
+        first = self._count(line, 1)
+        return first if first in (None, expected) else self._count(line, 100)
+
+    def _count(self, line: float, density: int) -> int | None:
         size, widths = self.matrices.shape[1], self.bandwidths(line)
         samples = 1.5 * size * widths * self.lags
         if not samples.sum() < _MOST_SAMPLES:
             return None
         even = (np.linspace(0, width, int(n) + 1) for width, n in zip(widths, samples, strict=True))
         omega = np.unique(np.concatenate([self.frequencies(), *even]))
+        density = min(density, int(_MOST_SAMPLES / len(omega)) + 1)
+        omega = np.interp(
+            np.arange(density * (len(omega) - 1) + 1) / density, np.arange(len(omega)), omega
+        )
         values = self.determinant(line + 1j * omega)
         for _ in range(60):
             ratios = values[1:] / values[:-1]
