@@ -1,5 +1,6 @@
 """Picks the branch: the one equilibrium from which all others are followed."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,8 @@ class Branch(NamedTuple):
     positive: bool
     parameters: np.ndarray  # [p, 1]
     state: np.ndarray  # [n, 1]
-    by_formula: (
-        bool  # the equilibria are not isolated, so only the exact guess tells which is meant
-    )
+    by_formula: bool  # it is not isolated, so only the exact guess tells which is meant
+    on_step: Callable[[], None] | None = None  # told of each round of continuation
 
 
 def find_branch(

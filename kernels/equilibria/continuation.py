@@ -163,6 +163,8 @@ class _Path:
         )
         fold = np.full(count, np.nan)  # the share at which the last step foresaw one
         for _ in range(_MAX_STEPS):
+            if self.branch.on_step:
+                self.branch.on_step()
             there, near, strain = self._step(here, target, np.minimum(here.done + length, 1.0))
             accepted, taken = strain <= 1, there.done - here.done
             length = taken * np.clip(np.nan_to_num(0.8 / strain, nan=0.0), 0.25, 3.0)

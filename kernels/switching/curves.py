@@ -3,22 +3,20 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import binary_erosion
 from scipy.spatial import KDTree
 
 from ddesweep.kernels.batching import take
 from ddesweep.kernels.status import Status
 from ddesweep.kernels.switching.audit import Audit
+from ddesweep.kernels.switching.collecting import LONGEST_CHORD, collect
 from ddesweep.kernels.switching.geometry import swept_curves
 from ddesweep.kernels.switching.normal_form import Crossing, describe
-from ddesweep.kernels.switching.plane import Path, Plane, joined
-from ddesweep.kernels.switching.seeds import seeds_beyond, seeds_in_valleys, seeds_on
+from ddesweep.kernels.switching.plane import OverBudgetError, Path, Plane, joined
+from ddesweep.kernels.switching.seeds import seeds_in_valleys, seeds_on
 from ddesweep.kernels.switching.special import Specials, special_points
-from ddesweep.kernels.switching.tracing import filled_in, lies_on, trace
 
 _ROUNDS = 8
 _SEEDS_A_ROUND = 16
-_LONGEST_CHORD = 2.5  # spacings
 _SAME_POINT = 1e-7
 _BESIDE_THE_AXIS = 1e-8  # of the slow scale: right of a crossing root, and left of all others
 
@@ -40,14 +38,20 @@ def find_curves(plane: Plane, resolution: int, grid: int) -> tuple[Status, Curve
 
     Whatever change in the counts the curves so far leave unexplained seeds the next ones.
     """
-    spacing, audit = 1 / resolution, Audit(plane, grid)
+    try:
+        return _searched(plane, Audit(plane, grid), 1 / resolution)
+    except OverBudgetError:
+        return Status.UNRESOLVED, None
+
+
+def _searched(plane: Plane, audit: Audit, spacing: float) -> tuple[Status, Curves | None]:
     if not audit.is_sound:
         return Status.NO_EQUILIBRIUM if audit.absent.all() else Status.UNRESOLVED, None
     swept = swept_curves(plane, spacing)
     pieces, intervals = swept or ([], np.zeros((2, 0)))
     paths = [_thinned(path, spacing) for path in _linked(pieces)]
     if swept is None:
-        _extend(audit, paths, seeds_in_valleys(plane, audit), spacing)
+        collect(audit, paths, seeds_in_valleys(plane, audit), spacing)
     for round_ in range(_ROUNDS):
         points, curve, crossing = _described(plane, paths, spacing)
         links = audit.unexplained(*_chords(plane, points, curve, crossing))
@@ -55,7 +59,7 @@ def find_curves(plane: Plane, resolution: int, grid: int) -> tuple[Status, Curve
             break
         chosen = np.random.default_rng(round_).permutation(links.shape[-1])
         links = links[..., chosen[: _SEEDS_A_ROUND * (1 + round_)]]
-        _extend(audit, paths, seeds_on(plane, links, audit.counts.max(), round_), spacing)
+        collect(audit, paths, seeds_on(plane, links, audit.counts.max(), round_), spacing)
     else:
         return Status.UNRESOLVED, None
     if not len(curve):
@@ -80,54 +84,6 @@ def find_curves(plane: Plane, resolution: int, grid: int) -> tuple[Status, Curve
     )
 
 
-def _extend(audit: Audit, paths: list[Path], seeds: Path, spacing: float) -> None:
-    """Adds to `paths` the curves through `seeds`, and whatever goes on past their ends."""
-    for _ in range(_ROUNDS):
-        fresh = [i for i in range(len(seeds.root)) if not _known(take(seeds, [i]), paths)]
-        seeds = take(seeds, np.array(fresh, int))
-        seeds, before = take(seeds, np.flatnonzero(_on_branch(audit, seeds))), len(paths)
-        for i, path in enumerate(trace(audit.plane, seeds) if len(seeds.root) else []):
-            if len(path.root) > 1 and not _known(take(seeds, [i]), paths):
-                path = filled_in(audit.plane, path, spacing)
-                new = _on_branch(audit, path) & ~_overlap(path, paths)
-                paths += _unbroken(take(path, np.flatnonzero(new)), spacing)
-        beyond = seeds_beyond(audit.plane, paths[before:], spacing)
-        if not beyond:
-            return
-        seeds = joined(beyond)
-
-
-def _known(point: Path, paths: list[Path]) -> bool:
-    return any(lies_on(point, path) for path in paths)
-
-
-def _overlap(path: Path, paths: list[Path]) -> np.ndarray:
-    """[points]: where `path` runs along one of `paths`, and does not just cross it or join its end."""
-    known = np.zeros(len(path.root), bool)
-    if any(_known(take(path, [i]), paths) for i in np.linspace(1, len(known) - 2, 8).astype(int)):
-        known[:] = [_known(take(path, [i]), paths) for i in range(len(known))]
-    return binary_erosion(known, border_value=1)
-
-
-def _on_branch(audit: Audit, path: Path) -> np.ndarray:
-    """[points]: false where continuation has reached another branch of equilibria."""
-    if audit.plane.family.slopes is not None or not len(path.root):
-        return np.ones(len(path.root), bool)
-    state = audit.plane.at(path.place).state
-    typical = np.nanmedian(np.abs(audit.sample.state), axis=1, keepdims=True)
-    # At a pole, rounding decides the size and the sign.
-    infinite = np.minimum(np.abs(state), np.abs(path.state)) > 1e6 * typical
-    same = np.abs(state - path.state) <= 1e-5 * (np.abs(state) + typical)
-    return np.all(same, axis=0) | np.any(infinite & (typical > 0), axis=0)
-
-
-def _unbroken(path: Path, spacing: float) -> list[Path]:
-    """`path` in pieces, cut wherever points are missing, so that no chord passes for a curve."""
-    cuts = np.flatnonzero(np.hypot(*np.diff(path.place)) > _LONGEST_CHORD * spacing) + 1
-    pieces = np.split(np.arange(len(path.root)), cuts)
-    return [take(path, piece) for piece in pieces if len(piece) > 1]
-
-
 def _described(
     plane: Plane, paths: list[Path], spacing: float
 ) -> tuple[Path, np.ndarray, Crossing]:
@@ -138,7 +94,7 @@ def _described(
     crossing = describe(plane.family, plane.at(points.place, points.state), points.root.imag)
     true = np.flatnonzero(crossing.multiplicity > 0)
     points, curve, crossing = take((points, curve, crossing), true)
-    gaps = (np.hypot(*np.diff(points.place)) > _LONGEST_CHORD * spacing) & (np.diff(true) > 1)
+    gaps = (np.hypot(*np.diff(points.place)) > LONGEST_CHORD * spacing) & (np.diff(true) > 1)
     starts = np.append(False, (np.diff(curve) != 0) | gaps)[: len(curve)]
     return points, np.cumsum(starts), crossing
 

@@ -10,7 +10,7 @@ import numpy as np
 from ddesweep.kernels.batching import take
 from ddesweep.kernels.derivatives import Ties, scales, sensitivities, smooth_matrices, tied
 from ddesweep.kernels.equilibria.anchor import Branch
-from ddesweep.kernels.equilibria.continuation import follow
+from ddesweep.kernels.equilibria.continuation import Equilibria, follow
 from ddesweep.kernels.equilibria.newton import corrected, local
 from ddesweep.kernels.roots.clusters import round_zero
 from ddesweep.kernels.roots.forms import Points
@@ -49,9 +49,18 @@ class Family:
         base: np.ndarray,
         compiled: bool,
     ) -> None:
-        self.branch, self.system, self.ties = branch, branch.system, ties
+        self.branch, self.system, self.ties = (
+            branch._replace(on_step=self.spend),
+            branch.system,
+            ties,
+        )
         self.free, self.ranges, self.base, self.compiled = free, ranges, base, compiled
         self.lanes = np.arange(base.shape[1])
+        self.spent = 0  # rounds of Newton's method and of continuation
+
+    def spend(self) -> None:
+        """Counts one round of work."""
+        self.spent += 1
 
     def parameters(self, lanes: np.ndarray, values: np.ndarray) -> np.ndarray:
         """[p, points], with `values` [free, points]."""
@@ -140,25 +149,10 @@ class Family:
 
     def _solved(self, lanes: np.ndarray, values: np.ndarray, near: np.ndarray | None) -> Sample:
         parameters = self.parameters(lanes, values)
-        if near is None:
-            state, status = follow(self.branch, parameters, at_pole=Status.UNRESOLVED)
-            # Where two branches cross, Newton's method is at a loss, but the neighbours are not.
-            singular = np.flatnonzero(status == Status.UNRESOLVED)
-            if len(singular):
-                far, low, high, farther = self._neighbours(lanes[singular], values[:, singular], 0)[
-                    0
-                ]
-                smooth = np.abs(far + farther - low - high) <= 0.01 * np.abs(high - low)
-                pole = (np.abs(low) > 1.5 * np.abs(far)) & (np.abs(high) > 1.5 * np.abs(farther))
-                state[:, singular] = np.where(
-                    pole, _AT_A_POLE * high, (4 * (low + high) - far - farther) / 6
-                )
-                status[singular[np.all(smooth | pole, axis=0)]] = Status.OK
-                poles = singular[pole.any(axis=0)]
-                status[poles[~self._has_limit(*take((state, parameters), poles))]] = (
-                    Status.NO_EQUILIBRIUM
-                )
-                state[:, status != Status.OK] = np.nan
+        if self._is_linear[lanes].all():
+            state, status = self.branch.state + 0.0 * lanes, np.full(len(lanes), Status.OK)
+        elif near is None:
+            state, status = self._followed(lanes, values, parameters)
         else:
             state, here, _ = corrected(self.system, near, parameters)
             exists = here.solved & ~(
@@ -182,6 +176,34 @@ class Family:
             self.system.values(np, self.system.delays, parameters),
             status,
         )
+
+    @cached_property
+    def _is_linear(self) -> np.ndarray:
+        """[lanes]: whether one equilibrium exists but for poles, and the matrices do not depend on it."""
+        if not self.system.is_affine or self.branch.positive or self.slopes is not None:
+            return np.zeros(len(self.lanes), bool)
+        values = self.ranges[:, :1] + np.diff(self.ranges) * _PROBES[: len(self.free), 1:2]
+        parameters = self.parameters(self.lanes, values + 0.0 * self.lanes)
+        return follow(self.branch, parameters).status == Status.OK
+
+    def _followed(
+        self, lanes: np.ndarray, values: np.ndarray, parameters: np.ndarray
+    ) -> Equilibria:
+        """Where two branches cross, or at a pole, Newton's method is at a loss, but the neighbours are not."""
+        state, status = follow(self.branch, parameters, at_pole=Status.UNRESOLVED)
+        singular = np.flatnonzero(status == Status.UNRESOLVED)
+        if len(singular):
+            (far, low, high, farther), _ = self._neighbours(lanes[singular], values[:, singular], 0)
+            smooth = np.abs(far + farther - low - high) <= 0.01 * np.abs(high - low)
+            pole = (np.abs(low) > 1.5 * np.abs(far)) & (np.abs(high) > 1.5 * np.abs(farther))
+            between = (4 * (low + high) - far - farther) / 6
+            state[:, singular] = np.where(pole, _AT_A_POLE * high, between)
+            status[singular[np.all(smooth | pole, axis=0)]] = Status.OK
+            poles = singular[pole.any(axis=0)]
+            finite = self._has_limit(state[:, poles], parameters[:, poles])
+            status[poles[~finite]] = Status.NO_EQUILIBRIUM
+            state[:, status != Status.OK] = np.nan
+        return Equilibria(state, status)
 
     def _has_limit(self, state: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """[points]: whether the linearisation stays finite at a pole, with `state` far out towards it."""
@@ -268,13 +290,24 @@ class Family:
         """
         if self.slopes is not None:
             return [(None, column[:, None]) for column in self.slopes.T]
-        singular = (singular | (self.forced[sample.lanes] > 0)) & (sample.status == Status.OK)
+        # At a pole the matrices have their limit, and the state's motion no longer changes them.
+        far_out = (
+            np.any(
+                (np.abs(sample.state) > 1e5 * np.abs(self.branch.state)) & (self.branch.state != 0),
+                axis=0,
+            )
+            & singular
+        )
+        singular = ((singular & ~far_out) | (self.forced[sample.lanes] > 0)) & (
+            sample.status == Status.OK
+        )
         here, result = local(self.system, sample.state, sample.parameters), []
         for i, name in enumerate(self.free):
             kernel = sensitivities(self.system, self.ties, name)
             shift = here.step(
                 kernel(sample.state, 0 * sample.state, sample.parameters)[0].residual, sample.state
             )
+            shift[:, far_out] = 0.0
             if self.system.is_affine:  # the matrices do not depend on the state
                 shift = np.zeros_like(shift)
             elif singular.any():

@@ -12,6 +12,7 @@ from ddesweep.kernels.roots.types import Linearisation
 from ddesweep.kernels.switching.family import Family, Sample
 
 _PROBE = 1e-7
+_SINGULAR = 1e-4  # of the slow scale: with a root this near zero, the Jacobian is no use
 
 
 class Mode(NamedTuple):
@@ -46,9 +47,12 @@ def mode_near(family: Family, sample: Sample, guess: np.ndarray) -> Mode:
     )
     right /= np.linalg.norm(right, axis=0)
     left /= _between(left, slope, right)
-    derivatives = family.derivatives(sample, singular=guess == 0)
+    root, singular = guess - _between(left, delta, right), guess.imag == 0
+    if singular.any():
+        singular &= ~(np.abs(root) > _SINGULAR * family.linearisation(sample).slow)
+    derivatives = family.derivatives(sample, singular)
     gradient = [_between(left, _motion(sample, guess, *part), right) for part in derivatives]
-    mode = Mode(guess - _between(left, delta, right), right, left, np.array(gradient))
+    mode = Mode(root, right, left, np.array(gradient))
 
     # A real root that meets a forced one has no null vector of its own. But the forced one does
     # not move, so the sum of the two does just as it does.

@@ -8,7 +8,12 @@ from ddesweep.kernels.batching import put, take
 from ddesweep.kernels.switching.family import Family, Sample
 from ddesweep.kernels.switching.modes import mode_near
 
+_BUDGET = 20_000  # rounds of work on one plane
 _CONVERGED = 1e-9  # of the last Newton step, after which the error is about its square
+
+
+class OverBudgetError(Exception):
+    """A plane has had its share of work."""
 
 
 class Path(NamedTuple):
@@ -40,9 +45,13 @@ class Plane:
     def __init__(self, family: Family, lane: int) -> None:
         self.family, self.lane = family, lane
         self.low, self.width = family.ranges[:, :1], np.diff(family.ranges)
+        self._limit = family.spent + _BUDGET
 
     def at(self, place: np.ndarray, near: np.ndarray | None = None) -> Sample:
         """The family at `place` [2, points]."""
+        self.family.spend()
+        if self.family.spent > self._limit:
+            raise OverBudgetError
         return self.family.at(
             np.full(place.shape[1], self.lane), self.low + self.width * place, near
         )

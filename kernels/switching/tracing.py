@@ -1,6 +1,7 @@
 """Switching curves in any two parameters, by continuation from single points."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ddesweep.kernels.batching import put, take
 from ddesweep.kernels.switching.plane import Path, Plane, between, is_inside, joined
@@ -66,9 +67,8 @@ def trace(plane: Plane, seeds: Path) -> list[Path]:
             moved,
             take((there, new_gradient, tangent * np.sign(cosine)), moved),
         )
-        length = np.minimum(
-            length * np.clip(np.nan_to_num(0.8 / strain, nan=0.0), 0.3, 2.0), _LONGEST_STEP
-        )
+        factor = np.clip(np.nan_to_num(0.8 / strain, nan=0.0), 0.3, np.where(accepted, 2.0, 0.8))
+        length = np.minimum(length * factor, _LONGEST_STEP)
         crawled[lanes] += length < _CRAWL
         ended = closing | (length < _SHORTEST_STEP) | (crawled[lanes] > _MOST_CRAWLING)
         ended[leaving[accepted[leaving]]] = True
@@ -106,9 +106,18 @@ def filled_in(plane: Plane, path: Path, spacing: float) -> Path:
     )
 
 
-def lies_on(point: Path, path: Path) -> bool:
-    """Whether one point is on a curve that has been filled in."""
-    return bool(_passes(point, take(path, slice(-1)), take(path, slice(1, None)), slack=0.02).any())
+def lies_on(points: Path, path: Path) -> np.ndarray:
+    """[points]: whether each is on a curve that has been filled in."""
+    found = np.zeros(len(points.root), bool)
+    reach = np.hypot(*np.diff(path.place)).max()
+    near = KDTree(points.place.T).sparse_distance_matrix(
+        KDTree(path.place[:, :-1].T), 1.1 * reach, output_type="ndarray"
+    )
+    point, chord = near["i"], near["j"]
+    found[point[_passes(take(points, point), take(path, chord), take(path, chord + 1), 0.02)]] = (
+        True
+    )
+    return found
 
 
 def _tangent(gradient: np.ndarray) -> np.ndarray:
