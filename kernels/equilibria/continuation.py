@@ -12,6 +12,7 @@ from ddesweep.kernels.status import Status
 
 _MAX_STEPS = 1000
 _SHORTEST_STEP = 1e-10
+_SHORT_STEP = 1e-3  # only after one of these can a pole or a fold be near
 _CROSSING_STEP = 1e-4
 _NUDGE = 1e-7
 _LANES = 8192
@@ -171,7 +172,7 @@ class _Path:
             stuck = (length < _SHORTEST_STEP) & ~accepted
             # Stuck at the very end, the branch is singular there, but has not ended.
             result.status[lanes[stuck & (here.done < 1 - 1e-8)]] = Status.NO_EQUILIBRIUM
-            onward = accepted & (there.done < 1)
+            onward = accepted & (there.done < 1) & (taken < _SHORT_STEP)
             if onward.any():
                 ahead = np.where(onward, fold_ahead(here.tangent, there.tangent, taken), np.nan)
                 folds = (np.abs(there.done + ahead - fold) < 0.01 * ahead) & (fold + 10 * ahead < 1)

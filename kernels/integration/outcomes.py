@@ -43,11 +43,10 @@ def outcomes(
         Status.UNRESOLVED
     )
 
-    age = np.arange(setup.peaks)[:, None]
-    rows = ((summary.peak_count - 1 - age) % setup.peaks)[:, None]
-    peaks = np.where(
-        (age < summary.peak_count)[:, None], np.take_along_axis(ended.peaks, rows, axis=0), np.nan
-    )
+    age, points = np.arange(setup.peaks)[:, None], np.arange(len(status))
+    peaks = ended.peaks[(summary.peak_count - 1 - age) % setup.peaks, :, points]
+    peaks[age >= summary.peak_count] = np.nan
+    peaks = peaks.swapaxes(1, 2)
     exponents = _exponents(growth)
     evidence = Evidence(
         summary.low,

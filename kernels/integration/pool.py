@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ddesweep.kernels.batching import Compiled, put, take
 from ddesweep.kernels.integration.kernel import integrate
@@ -64,7 +64,8 @@ def _run(
     start = starting(setup, controls, parameters, sizes)
     ended = Ended(
         take(start[1], np.arange(count)),
-        np.zeros((setup.peaks, setup.peak_length, count)),
+        # Each point's peaks lie together in memory, as in the kernel, so they are copied quickly.
+        np.moveaxis(np.zeros((count, setup.peaks, setup.peak_length)), 0, -1),
         np.zeros((setup.samples, size, count)),
     )
     # Scouts go first. What they cost orders the rest, so that no slow point starts last.
@@ -91,7 +92,8 @@ def _run(
         busy = points >= 0
         cost[points[busy]] = (lanes.motion.attempts / lanes.motion.time)[busy]
         if not ordered and waiting >= len(scouts) + setup.lanes // 2 * (len(scouts) > setup.lanes):
-            nearby = maximum_filter1d(cost, 2 * _SCOUT_SPACING - 1)[queue[waiting:]]
+            around = sliding_window_view(np.pad(cost, _SCOUT_SPACING - 1), 2 * _SCOUT_SPACING - 1)
+            nearby = around.max(axis=1)[queue[waiting:]]
             queue[waiting:], ordered = queue[waiting:][np.argsort(-nearby, kind="stable")], True
         done = np.flatnonzero(busy & (lanes.motion.phase != Phase.RUNNING))
         if not len(done):

@@ -4,11 +4,11 @@ With u = age·order/mean, link k of a chain is ∫ g(t − age)·uᵏ⁻¹·exp(
 halved until two quadratures agree. Their nodes include its ends, so a kink cannot hide beside one.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
-from scipy.special import gammaln, xlogy
 
 from ddesweep.kernels.integration.types import Setup
 from ddesweep.kernels.model.expression import TIME, Node, evaluate
@@ -92,7 +92,7 @@ def _gamma_average(
     total, allowed = np.zeros(len(times)), None
     for _ in range(_MAX_DEPTH):
         u = low[:, None] + width[:, None] * nodes
-        values = source(times[owner, None], u) * np.exp(xlogy(power, u) - u - gammaln(power + 1))
+        values = source(times[owner, None], u) * (u**power * np.exp(-u) / math.factorial(power))
         values = np.where((u > reach) & ~np.isfinite(values), 0.0, values) * width[:, None]
         areas = values @ weights
         if allowed is None:

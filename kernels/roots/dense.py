@@ -1,7 +1,6 @@
 """The plain method: an eigenvalue solve at every point, at a degree that rises until it checks."""
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ddesweep.kernels.batching import take
 from ddesweep.kernels.elementary import Split
@@ -223,6 +222,8 @@ def _guesses(system: Linearisation, wanted: int, attempt: int) -> np.ndarray:
             )
 
         if excess(500.0) > 0:
+            from scipy.optimize import brentq  # slow to import, and seldom needed
+
             shift = -brentq(excess, 0.0, 500.0, xtol=0.01) / longest
             solves.append((2 * (radius + further - shift), shift))
     elif longest * radius > 1e-3:

@@ -1,7 +1,6 @@
 """Roots over a whole grid: seed a few points, and track from coarse lattices to finer ones."""
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
 
 from ddesweep.kernels.batching import put, take
 from ddesweep.kernels.roots.collocation import approximate_roots, root_bound
@@ -145,6 +144,8 @@ class _Lattice:
         for _ in range(_SPREADS):
             if not len(failed) or self.result.n_unstable.max() < 0:
                 return
+            from scipy.ndimage import distance_transform_edt  # slow to import
+
             unsolved = np.ones(self.grid.shape, bool)
             unsolved.flat[self.cells] = self.result.n_unstable < 0
             nearest = distance_transform_edt(unsolved, return_distances=False, return_indices=True)

@@ -12,7 +12,7 @@ import numpy as np
 from ddesweep.kernels.batching import iterate, kept, namespace
 from ddesweep.kernels.elementary import EPSILON, Split, unit_circle
 from ddesweep.kernels.roots.hints import Hint, better_hint
-from ddesweep.kernels.roots.resolvent import Resolvent, resolvent
+from ddesweep.kernels.roots.resolvent import Resolvent, inverted, resolvent
 from ddesweep.kernels.roots.types import (
     OVER_BUDGET,
     ROOT_TOLERANCE,
@@ -51,8 +51,8 @@ class _Scan(NamedTuple):
 
 def log_derivative(system: Linearisation, point: Any) -> Any:
     """f′/f at the complex `point` [lanes], where f = det Δ; NaN where Δ is singular."""
-    at = resolvent(system, point)
-    return namespace(point).where(at.singular, np.nan, at.slope.trace)
+    at = inverted(system, point)
+    return np.where(at.singular, np.nan, np.einsum("...ii", at.slope))
 
 
 def polish(system: Linearisation, guess: Split) -> Polished:

@@ -94,7 +94,7 @@ class Stability(EquilibriumTask):
             for axis, n in zip(problem.axes, shape, strict=True)
         ]
         which = np.broadcast_to(np.arange(len(status)).reshape(shared), shape)
-        status = np.broadcast_to(status.reshape(shared), shape).flatten()
+        status = np.full(shape, status.reshape(shared)).ravel()
         counts = self._counts_by_rows(block)
         results = {"equilibrium": state, "n_unstable": counts, "status": status}
         todo = np.flatnonzero((status == Status.OK) & (counts < 0))
