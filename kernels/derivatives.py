@@ -1,6 +1,6 @@
 """The derivatives of a model at constant states, by automatic differentiation."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -73,9 +73,39 @@ def first_order(system: System, state: Any, parameters: Any, tie: int = 0) -> Fi
     return FirstOrder(jnp.stack(residual), jnp.stack(magnitudes), matrices)
 
 
+def by_complex_step(system: System, state: np.ndarray, parameters: np.ndarray) -> FirstOrder:
+    """`first_order` in NumPy: Im f(x + ih)/h is f′(x) to rounding, for h far under x."""
+
+    def larger(first: Any, second: Any) -> Any:
+        return np.where(np.real(first) >= np.real(second), first, second)
+
+    kinked: dict[str, Any] = {
+        "max": larger,
+        "min": lambda a, b: -larger(-a, -b),
+        "abs": lambda a: larger(a, -a),
+    }
+    table = [list(state)] * len(system.pattern)
+    matrices = np.zeros((*system.pattern.shape, state.shape[1]))
+    for slot, j in np.argwhere(system.pattern.any(axis=1)):
+        step, nudged = np.maximum(1e-20 * np.abs(state[j]), 1e-100), list(map(list, table))
+        nudged[slot][j] = state[j] + 1j * step
+        for row, side in enumerate(system.rates(np, nudged, parameters, functions=kinked)):
+            matrices[slot, row, j] = np.imag(side) / step
+    residual, magnitude = (
+        np.stack(np.broadcast_arrays(*rows, state[0])[:-1])
+        for rows in (
+            system.rates(np, table, parameters),
+            system.magnitudes(np, state, parameters, matrices),
+        )
+    )
+    return FirstOrder(residual, magnitude, matrices)
+
+
 @lru_cache(maxsize=64)
-def linearise(system: System, tie: int = 0) -> Batched[FirstOrder]:
-    """`first_order`, compiled."""
+def linearise(system: System, tie: int = 0) -> Callable[[np.ndarray, np.ndarray], FirstOrder]:
+    """`first_order`, compiled unless the system says otherwise."""
+    if not system.compiles:
+        return partial(by_complex_step, system)
     return Batched(partial(first_order, system, tie=tie), _lanes(system))
 
 

@@ -178,9 +178,8 @@ class _Path:
                 folds = (np.abs(there.done + ahead - fold) < 0.01 * ahead) & (fold + 10 * ahead < 1)
                 fold = np.where(accepted, there.done + ahead, fold)
                 result.status[lanes[folds]] = Status.NO_EQUILIBRIUM
-                pole = pole_ahead(
-                    *((at.state - at.guess) / at.tangent for at in (here, there)), taken
-                )
+                before, after = ((at.state - at.guess) / at.tangent for at in (here, there))
+                pole = pole_ahead(before, after, taken)
                 leaps = np.flatnonzero(onward & np.isfinite(pole.distance))
                 if len(leaps):
                     *beyond, landed, infinite = self._leap(*take((there, target, pole), leaps))

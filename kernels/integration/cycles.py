@@ -41,7 +41,9 @@ class Cycle(NamedTuple):
 def find_cycle(section: Section, wanted: np.ndarray) -> Cycle:
     """The shortest pattern at the `wanted` points, by comparing the peaks with the latest ones."""
     count = len(wanted)
-    cycle = Cycle(*np.zeros((3, count), bool), np.full(count, -1), *np.full((3, count), np.nan))
+    settled, nearly, observed_nearly = np.zeros((3, count), bool)
+    period, drift, span = np.full((3, count), np.nan)
+    cycle = Cycle(settled, nearly, observed_nearly, np.full(count, -1), period, drift, span)
     known = np.isfinite(section.values).sum(axis=0)
     shorter = np.full(count, np.inf)  # how badly the best shorter pattern fits
     for length in range(1, MAX_PEAKS_PER_PERIOD + 1):

@@ -43,7 +43,10 @@ def outcomes(
         Status.UNRESOLVED
     )
 
-    age, points = np.arange(setup.peaks)[:, None], np.arange(len(status))
+    age, points = (
+        np.arange(summary.peak_count.max().clip(8, setup.peaks))[:, None],
+        np.arange(len(status)),
+    )
     peaks = ended.peaks[(summary.peak_count - 1 - age) % setup.peaks, :, points]
     peaks[age >= summary.peak_count] = np.nan
     peaks = peaks.swapaxes(1, 2)
@@ -56,6 +59,7 @@ def outcomes(
         peaks[:, 0],
         peaks[:, 1 : 1 + size],
         peaks[:, 1 + size :],
+        summary.peak_count >= setup.peaks,
         exponents * window,
         motion.stiff_attempts / motion.attempts,
         np.where(
@@ -87,15 +91,15 @@ def outcomes(
     status[finished & failed] = Status.UNRESOLVED
     finished &= ~failed
 
+    heights = np.full((setup.peaks, len(points)), np.nan)
+    heights[: len(peaks)] = peaks[:, 1 + setup.observed]
     floats = {
         "final": motion.state[0],
         "minimum": summary.low.min(axis=0),
         "maximum": summary.high.max(axis=0),
         "mean": summary.integral / window,
         "period": verdict.period,
-        "peaks": np.where(
-            verdict.regime == Regime.EQUILIBRIUM, np.nan, peaks[:, 1 + setup.observed]
-        ),
+        "peaks": np.where(verdict.regime == Regime.EQUILIBRIUM, np.nan, heights),
         "lyapunov": exponents[0],
     }
     sampled = (finished | unbounded) & (

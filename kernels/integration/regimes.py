@@ -23,6 +23,7 @@ class Evidence(NamedTuple):
     peak_times: np.ndarray  # [peaks, points], latest first, padded with NaN
     peak_states: np.ndarray  # [peaks, n, points]
     peak_integrals: np.ndarray  # [peaks, n or 0, points]
+    more_peaks: np.ndarray  # [points]: than could be kept
     stretch: np.ndarray  # [3, k, points]: exponent × the window's length, over it and each half
     stiff_share: np.ndarray  # [points]: of the steps
     longest: np.ndarray  # [points]: the longest delay
@@ -85,7 +86,7 @@ def classify(
     cycle = find_cycle(section, lively)
     # Where more peaks fall in one delay than are kept, the ranges must stand in for the rest.
     steady = np.all((spread(low) + spread(high) <= 2 * REPEAT * wholes) | ~moving, axis=0)
-    lasting = (cycle.span >= evidence.longest) | (steady & np.isfinite(evidence.peak_times[-1]))
+    lasting = (cycle.span >= evidence.longest) | (steady & evidence.more_peaks)
     attracting = ~(across > -0.5) | (cycle.drift < 10 * rtol)
     periodic = (
         cycle.settled & lasting & attracting & ~(leading > 1) & ~(autonomous & (leading < -1))

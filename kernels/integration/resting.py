@@ -1,5 +1,7 @@
 """Whether a solution that has gone quiet is at an equilibrium, and at one that holds it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ddesweep.kernels.derivatives import linearise, scales
@@ -23,6 +25,7 @@ def holds(
 
     States that are `absent` [n, points] have been zero all along, and cannot invade.
     """
+    system = replace(system, compiles=not system.equations)  # a JAX function has no other way
     state, near, _ = corrected(system, final, parameters)
     found = near.solved & np.all(np.abs(state - final) <= reach, axis=0)
     # On a line of equilibria Newton's method may slide away, and `final` must do.

@@ -27,6 +27,7 @@ class System:
     parameters: tuple[str, ...]
     equations: tuple[Node, ...]
     extra_states: int = 0  # the last ones, which belong to distributed delays
+    compiles: bool = True  # false to differentiate in NumPy, which for a few calls is done sooner
 
     @property
     def own_states(self) -> int:

@@ -147,7 +147,7 @@ def _attempt(searches: list[_Search], attempt: int) -> None:
     for budget in np.unique(budgets):
         lanes = np.flatnonzero(budgets == budget)
         seen = survey(take(system, lanes), lines[lanes], budget, _HINTS * (1 + attempt))
-        for i, lane in enumerate(lanes):
+        for i, lane in enumerate(lanes.tolist()):
             search = searches[lane]
             if 0 < seen.roots[i] == search.right_of(lines[lane]):
                 matched.append(lane)
@@ -163,7 +163,7 @@ def _attempt(searches: list[_Search], attempt: int) -> None:
     if len(beyond):
         at_axis = survey(take(system, beyond), band[beyond], MAX_COUNT_SAMPLES, 0)
         counts[np.isin(lanes, beyond)] = at_axis.roots
-    for lane, count in zip(lanes, counts, strict=True):
+    for lane, count in zip(lanes.tolist(), counts, strict=True):
         search = searches[lane]
         search.n_unstable, search.ended, search.past_axis = count, count != UNPROVED, True
 

@@ -73,7 +73,7 @@ def expand(
 
 def permanent(strength: np.ndarray) -> list[Any]:
     """The coefficients [lanes] of the permanent of λI + `strength` [n, n, lanes], lowest power first."""
-    found = _determinant(strength.any(axis=-1)[None], strength[None], signed=False)
+    found = _determinant(np.any(strength[None], axis=-1), strength[None], signed=False)
     return [found.get((power,), 0.0) for power in range(len(strength) + 1)]
 
 

@@ -127,8 +127,8 @@ def _polynomial_kernels(terms: Terms, compiled: bool) -> tuple[Any, Any]:
     polish, count = partial(polynomial.polish, terms), partial(polynomial.count, terms)
     if compiled:
         return Batched(polish, 264, 16), Batched(partial(count, budget=_COMPILED_STEPS), 264, 16)
-    return polish, lambda function, line, *rest: count(
-        function, line, *rest, _NUMPY_STEPS + len(line)
+    return polish, lambda function, line, most, known: count(
+        function, line, most, known, _NUMPY_STEPS + len(line)
     )
 
 

@@ -48,7 +48,7 @@ def survey(system: Linearisation, line: np.ndarray, budget: int, guesses: int) -
     lanes = len(line)
     allowed = min(budget, max(_SHARED_SAMPLES // max(lanes, 1), 256))
     result = _survey(system, line, allowed, guesses)
-    more = np.flatnonzero(result.roots == OVER_BUDGET) if allowed < budget else []
+    more = np.flatnonzero((result.roots == OVER_BUDGET) & (allowed < budget))
     size = max(1, lanes // 8)
     for part in (more[start : start + size] for start in range(0, len(more), size)):
         put(result, part, survey(take(system, part), line[part], budget, guesses))

@@ -19,7 +19,7 @@ class _Nodes(NamedTuple):
 
     line: np.ndarray  # the columns' numbers follow the rows'
     place: np.ndarray  # [2, nodes]
-    count: np.ndarray
+    unstable: np.ndarray
     absent: np.ndarray  # there is no equilibrium
 
 
@@ -84,7 +84,7 @@ class Audit:
 
         Chords run from `starts` to `ends` [2, chords], and have `gains` more roots on their left.
         """
-        nodes, trusted = self.nodes, self.nodes.count >= 0
+        nodes, trusted = self.nodes, self.nodes.unstable >= 0
         if len(gains):
             # A node beside a curve may be on the other side of its chord.
             dots = starts[..., None] + (ends - starts)[..., None] * np.linspace(0, 1, 9)

@@ -51,7 +51,7 @@ def from_real_parts(
     if unstable > _MOST_WATCHED:
         return Candidates(lanes[:0], ends[0, :0], ends[0, :0]), lanes
     watched = unstable + unstable // 4 + _SPARE_ROOTS
-    places = sample_places(*family.ranges[0], _SAMPLES + 4 * unstable)
+    places = sample_places(family.ranges[0], _SAMPLES + 4 * unstable)
     for _ in range(3):
         spectrum = _Watched(family, watched)
         zeros, failed = find_zeros(

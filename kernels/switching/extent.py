@@ -23,14 +23,14 @@ class Links(NamedTuple):
     high: np.ndarray
 
 
-def sample_places(low: float, high: float, count: int) -> np.ndarray:
+def sample_places(ends: np.ndarray, count: int) -> np.ndarray:
     """Ascending shares of a range: even, and over six decades too if it starts at or near zero.
 
     They are a little uneven, so that none falls on a round value where the model is singular.
     """
     even = np.linspace(0, 1, count) ** 1.0137
     decades = even[1] * np.geomspace(1.07e-6, 0.4, 13)
-    return np.union1d(even, decades[decades * (high - low) > 0.2 * abs(low)])
+    return np.union1d(even, decades[decades * (ends[1] - ends[0]) > 0.2 * abs(ends[0])])
 
 
 def extent(family: Family) -> tuple[np.ndarray, np.ndarray]:
@@ -40,7 +40,9 @@ def extent(family: Family) -> tuple[np.ndarray, np.ndarray]:
         return ends, family.corner.status
     low, high = family.ranges[0]
     home = family.branch.parameters[family.system.parameters.index(family.free[0])]
-    grid = np.union1d(low + sample_places(low, high, 65) * (high - low), home.clip(low, high))
+    grid = np.union1d(
+        low + sample_places(family.ranges[0], 65) * (high - low), home.clip(low, high)
+    )
     grid = grid[:, None] + 0.0 * family.lanes
     if family.branch.positive:
         grid = np.sort(np.vstack([grid, _between_sign_changes(family, grid)]), axis=0)
