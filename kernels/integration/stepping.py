@@ -126,7 +126,10 @@ def advance(setup: Setup, controls: Controls, inputs: Inputs, motion: Motion, hi
             ),
             jumped=jnp.where(accepted & jumps, time, motion.jumped),
         )
-    after = kept(after)
+    changed = {
+        name: new for name, new in after._asdict().items() if new is not getattr(motion, name)
+    }
+    after = after._replace(**kept(changed))
     return Step(
         after._replace(phase=jnp.where(running, _phase(setup, controls, after), motion.phase)),
         tried.segment,
@@ -149,12 +152,10 @@ def _bound(setup: Setup, controls: Controls, motion: Motion, tried: Attempt, end
 
 
 def _reach(motion: Motion, tried: Attempt, length: Any) -> Any:
-    """[n, lanes]: about the largest |x| in the step, its start aside."""
+    """[n, lanes]: |x| at the step's end, or where it turns within the step, a little more than there."""
     first, last = motion.slope[0], tried.slope[0]
-    turning = motion.state[0] + 0.5 * length * first * (first / (first - last))
-    return jnp.maximum(
-        jnp.abs(tried.state[0]), jnp.where((first > 0) != (last > 0), jnp.abs(turning), 0.0)
-    )
+    turning = jnp.where((first > 0) != (last > 0), motion.state[0] + 0.5 * length * first, 0.0)
+    return jnp.maximum(jnp.abs(tried.state[0]), jnp.abs(turning))
 
 
 def _step_end(setup: Setup, inputs: Inputs, motion: Motion, rows: Window) -> Any:
