@@ -10,9 +10,10 @@ import numpy as np
 import xarray as xr
 
 from ddesweep.analysis.intervals import stable_intervals
-from ddesweep.kernels.status import REMEDIES, NormalForm, Regime, Special, Status
+from ddesweep.kernels.status import REMEDIES, UNRESOLVED_CAUSES, NormalForm, Regime, Special, Status
 
 _MAX_LISTED = 12
+_BEGUN_BY_0_1 = "ddesweep 0.1 began this store, and could mark a wrong point ok; run it again with overwrite=true"
 
 _VALUES_AT_A_TIME = 2**23
 
@@ -61,7 +62,11 @@ def summarise(dataset: xr.Dataset) -> str:
     ]
     for name, count in status_counts(dataset).items():
         remedy = REMEDIES.get(Status[name.upper()])
+        if name == "unresolved" and task in UNRESOLVED_CAUSES:
+            remedy = f"the answer failed its check; {UNRESOLVED_CAUSES[task]}"
         lines.append(f"  {name:8} {count:,}" + (f" ({remedy})" if remedy else ""))
+    if dataset.attrs.get("versions", {}).get("ddesweep", "").startswith("0.1."):
+        lines.append(f"  {'caution':8} {_BEGUN_BY_0_1}")
     return "\n".join([*lines, *(f"  {label:8} {text}" for label, text in _FINDINGS[task](dataset))])
 
 
@@ -103,7 +108,7 @@ def _simulate(dataset: xr.Dataset) -> Iterator[tuple[str, str]]:
         if code >= 0
     }
     notes = {
-        "undecided": " (raise simulate.t_end, to many times the longest delay, or observe a state that oscillates)"
+        "undecided": " (raise simulate.t_end, to many times the longest delay, observe a state that oscillates, or lower rtol for a tiny cycle)"
     }
     if dataset["status"].size > 1 or not counts:
         yield (

@@ -116,7 +116,21 @@ def smooth_matrices(system: System, state: np.ndarray, parameters: np.ndarray) -
         left, right = (linearise(system, tie)(state, parameters).matrices for tie in (-1, 1))
         smooth = np.isclose(left, right, rtol=1e-10, atol=0).all(axis=(0, 1, 2))
         matrices[..., ~smooth] = np.nan
+    elif not system.equations:  # a JAX function, whose kinks cannot be read off
+        near, far = (_change_across(system, state, parameters, width) for width in (1e-12, 1e-9))
+        matrices[
+            ..., np.any((near > 0.5 * far) & (near > 1e-10 * np.abs(matrices)), axis=(0, 1, 2))
+        ] = np.nan
     return matrices
+
+
+def _change_across(
+    system: System, state: np.ndarray, parameters: np.ndarray, width: float
+) -> np.ndarray:
+    """Of the matrices, from one side of `state` to the other. At a kink it does not shrink with `width`."""
+    step = width * np.sqrt(np.arange(2, len(state) + 2))[:, None] * np.maximum(np.abs(state), 1e-50)
+    left, right = (linearise(system)(state + side * step, parameters).matrices for side in (-1, 1))
+    return np.abs(right - left)
 
 
 def strengths(

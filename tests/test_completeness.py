@@ -67,6 +67,27 @@ def test_crossings_and_curves_pass_through_a_pole():
     real = found.isel(point=found.omega.values == 0)
     np.testing.assert_allclose(real.a + real.b, 0, atol=1e-8)
     assert np.ptp(real.a.values) > 29.9
+    watched = {"equations": SET_POINT["equations"] | {"y": "tanh(x) - y"}}
+    line = crossings(SET_POINT | watched | {"equilibrium": {"x": 1, "y": 1}}, "b", -3, 3)
+    np.testing.assert_allclose(line.value, [-2.261826334, 1], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "config",
+    [
+        {"task": "crossings", "crossings": {"along": "b", "stop": 3}},
+        {"task": "curves", "curves": {"plane": {"b": [0, 3], "s": [0, 1]}}},
+        {"task": "curves", "curves": {"plane": {"tau": [0, 1e6], "s": [0, 1e6]}}},
+    ],
+)
+def test_a_search_beyond_its_budget_is_flagged(config):
+    model = at_zero({"x": "-x - b*x(t - tau) - 0.1*x(t - s)"}, b=2, tau=1e6, s=1)
+    assert meanings(run(model, **config).status) == "unresolved"
+
+
+def test_a_delay_that_bends_near_the_end_of_the_range_is_not_taken_for_a_pure_one():
+    model = at_zero({"x": "-x(t - 0.1*p - 100*max(0, p - 9.99))"}, p=1)
+    assert crossings(model, "p", 0, 10).value == pytest.approx((np.pi / 2 + 999) / 100.1)
 
 
 @pytest.mark.parametrize(("gain", "stop"), [(4, 200), (np.e * 1.0001, 60)])

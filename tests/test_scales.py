@@ -1,5 +1,6 @@
 """Roots of models whose rates, units and delays span many decades."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import (
@@ -139,6 +140,25 @@ def test_a_root_that_cancellation_leaves_at_zero_is_on_the_axis():
     assert (result.abscissa == 0).all()
 
 
+def test_a_steep_hill_function_in_molar_units():
+    model = {
+        "equations": {"x": "2*K*K^n/(K^n + x(t - 1)^n) - x"},
+        "parameters": {"K": 1e-9, "n": 4},
+        "equilibrium": {"x": "K"},
+    }
+    result = run(model, axes={"n": [4, 18, 30]})
+    expected = [lambert_roots(-1, -n / 2, 1)[0].real for n in (4, 18, 30)]
+    np.testing.assert_allclose(result.abscissa, expected, rtol=1e-9)
+
+
+def test_a_kink_in_a_jax_function_is_unresolved():
+    def rates(t, x, past, p):
+        return -x + x * x + 2 * jnp.maximum(past(1), p["c"]) - 2 * jnp.maximum(0, p["c"])
+
+    model = {"equations": rates, "states": ["x"], "parameters": {"c": 1}, "equilibrium": {"x": 0}}
+    assert meanings(run(model, axes={"c": [-1, 0, 1]}).status) == ["ok", "unresolved", "ok"]
+
+
 def test_a_long_delay_is_answered_and_a_huge_one_is_flagged():
     result = run(SCALAR, parameters={"a": -1, "b": -2}, axes={"tau": [1e3, 1e4, 1e6, 1e12]})
     assert meanings(result.status) == ["ok", "ok", "unresolved", "unresolved"]
@@ -153,3 +173,26 @@ def test_the_rightmost_root_of_a_long_delay_may_be_far_up_the_axis(method):
     for b in (0.5, 1.5):
         roots = lambert_roots(-1 + 30j, b, 20)
         assert_spectrum(result.sel(b=b), np.append(roots, roots.conj()))
+
+
+@pytest.mark.parametrize("method", ["auto", "dense"])
+def test_saturated_feedback_leaves_two_roots_almost_equal(method):
+    model = at_zero({"x": "-x + b*y(t - 1)", "y": "-y + b*x(t - 1)"}, b=1)
+    gains = 10.0 ** -np.arange(6, 20, 0.5)
+    result = run(model, axes={"b": gains}, stability={"method": method})
+    np.testing.assert_allclose(result.abscissa, -1 + np.e * gains, atol=1e-9)
+
+
+def test_a_saturated_sigmoid():
+    model = at_zero({"x": "-x + 1/(1 + exp(-k*(y(t - 1) - 0.5)))", "y": "-y + 0.1*x"}, k=100)
+    np.testing.assert_allclose(run(model, axes={"k": [200, 1000]}).abscissa, -1, atol=1e-9)
+
+
+def test_a_negative_equilibrium_with_a_conserved_total_is_not_rounded_to_zero():
+    model = {
+        "equations": {"S": "0.1*R - b*S*I(t - 1)", "I": "b*S*I(t - 1) - I", "R": "I - 0.1*R"},
+        "parameters": {"b": 2},
+        "equilibrium": {"S": "1/b", "I": "(1 - 1/b)/11", "R": "10*(1 - 1/b)/11"},
+        "positive": True,
+    }
+    assert meanings(run(model, axes={"b": [0.5, 3]}).status) == ["no_equilibrium", "ok"]

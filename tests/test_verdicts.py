@@ -5,6 +5,8 @@ import pytest
 from helpers import WRIGHT, lambert_roots, meanings, run
 from scipy.integrate import quad, solve_ivp
 
+import ddesweep
+
 
 def simulate(model, axes=None, **settings):
     return run(model, axes=axes, task="simulate", simulate=settings)
@@ -38,6 +40,18 @@ def test_growth_from_nothing_is_no_blow_up_in_any_units(hill, positive):
 
     true = solve_ivp(rates, (0, 1000), np.zeros(4), "DOP853", rtol=1e-9, atol=1e-12).y[:, -1]
     np.testing.assert_allclose(result.final[0, 0], true, rtol=2e-3)
+
+
+def test_a_square_root_of_a_state_that_starts_at_zero():
+    model = {
+        "equations": {"m": "1/(1 + p(t - 1)^0.5) - m", "p": "m - sqrt(p)"},
+        "history": {"m": 0, "p": 0},
+    }
+    result = simulate(model, t_end=200)
+    assert meanings(result.regime) == "equilibrium"
+    np.testing.assert_allclose(result.final, ((5**0.5 - 1) / 2) ** np.array([1, 2]), rtol=1e-5)
+    at_rest = run(model | {"equilibrium": {"m": 0.6, "p": 0.4}})
+    assert result.lyapunov[0] == pytest.approx(at_rest.abscissa, abs=1e-3)
 
 
 def test_a_late_ramp_from_zero_or_from_almost_nothing():
@@ -146,10 +160,9 @@ def test_steep_feedback_has_a_zero_exponent_or_is_flagged(rtol):
         "parameters": {"k": 1},
         "history": {"x": 0.5},
     }
-    result = simulate(model, {"k": [1e3, 3e4, 1e6, 1e14]}, rtol=rtol, t_end=300)
-    assert meanings(result.status[[0, 1, 3]]) == ["ok", "ok", "unresolved"]
-    assert result.status[2] == 0 or rtol > 1e-6
-    assert not (abs(result.lyapunov[:, 0]) > 1e-3).any()
+    result = simulate(model, {"k": [1e3, 3e4, 1e6, 1e14]}, rtol=rtol, lyapunov=1)
+    assert meanings(result.status) == ["ok", "ok", "ok", "unresolved"]
+    np.testing.assert_allclose(result.lyapunov[:3, 0], 0, atol=1e-3 + 10 * rtol)
 
 
 def test_a_jump_in_the_forcing_is_not_steep_feedback():
@@ -276,3 +289,8 @@ def test_no_step_passes_over_a_pulse_in_the_history():
 def test_only_t_is_reserved(name):
     model = WRIGHT | {"definitions": {name: "2*x"}, "equations": {"x": f"-{name}"}}
     assert run(model).abscissa == -2
+    tied = WRIGHT | {"parameters": {"a": 1, name: 0.25}}
+    assert (
+        ddesweep.run({"model": tied}, [f"parameters.a={name}"]).abscissa
+        == run(WRIGHT, parameters={"a": 0.25}).abscissa
+    )

@@ -64,9 +64,10 @@ def follow(
     negative = np.flatnonzero(np.any(result.state[: branch.system.own_states] < 0, axis=0))
     if branch.positive and len(negative):
         state = result.state[:, negative]
-        truly = np.any(
-            state < -local(branch.system, state, parameters[:, negative]).blur(state), axis=0
-        )
+        blur = local(branch.system, state, parameters[:, negative]).blur(state)
+        # On a line of equilibria the blur is boundless, and zero would be another of them.
+        blur = np.fmin(blur, np.where(branch.state != 0, 1e-7 * np.abs(branch.state), np.inf))
+        truly = np.any(state < -blur, axis=0)
         truly |= ~local(branch.system, np.maximum(state, 0.0), parameters[:, negative]).solved
         result.status[negative[truly]] = Status.NO_EQUILIBRIUM
         result.state[:, negative] = np.where(truly, np.nan, np.maximum(state, 0.0))

@@ -122,7 +122,8 @@ def classify(
         & np.all(stretch[:, 0] > 8, axis=0)
         & ~(across > -4 * leading)
     )
-    blind = cycle.settled & steady & np.all(stretch[:, 0] < -4, axis=0)
+    turns = window * (np.isfinite(peaks).sum(axis=0) - 1) / spread(evidence.peak_times)
+    blind = (narrowest > 0.5) & np.all(stretch[:, 0] < -5 - 100 * rtol * turns, axis=0)
     return Verdict(
         regime,
         np.where(periodic, cycle.period, np.nan),

@@ -44,6 +44,8 @@ class Attempt(NamedTuple):
     probe: tuple[
         Any, Any
     ]  # two states at the step's end differ by the first, their slopes by the second
+    bulge: Any  # [n, lanes]: the quartic term, as a slope. A jump J in the slope makes it at least 0.6·J
+    singular: Any  # [lanes]: a tangent's slope was infinite, as that of √x is at 0
 
 
 def attempt(setup: Setup, inputs: Inputs, motion: Motion, rows: Window, end: Any) -> Attempt:
@@ -72,7 +74,7 @@ def attempt(setup: Setup, inputs: Inputs, motion: Motion, rows: Window, end: Any
     )
 
     past = kept(past)
-    slopes, states = [motion.slope], []
+    slopes, states, singular = [motion.slope], [], False
     for stage, weights in enumerate(_STAGES):
         node = min(stage, len(_NODES) - 1)
         states.append(kept(motion.state + length * _combination(weights, slopes)))
@@ -86,7 +88,12 @@ def attempt(setup: Setup, inputs: Inputs, motion: Motion, rows: Window, end: Any
             reads = [
                 read.at[0].max(motion.lowest[j]) for read, j in zip(reads, read_states, strict=True)
             ]
-        slopes.append(kept(_slopes(setup, inputs.parameters, times[node], present, reads)))
+        slope = _slopes(setup, inputs.parameters, times[node], present, reads)
+        if setup.clips and setup.tangents:
+            finite = jnp.isfinite(slope[1:])
+            singular = singular | ~finite.all(axis=(0, 1))
+            slope = slope.at[1:].set(jnp.where(finite, slope[1:], 0.0))
+        slopes.append(kept(slope))
 
     chord, bulge = kept((_combination(_STAGES[-1], slopes[:-1]), _combination(_BULGE, slopes)))
     first, last, per_length = slopes[0], slopes[-1], 1 / length
@@ -107,6 +114,8 @@ def attempt(setup: Setup, inputs: Inputs, motion: Motion, rows: Window, end: Any
         segment=segment,
         guess_error=jnp.where(short & (lags > 0), guess_error, 0.0),
         probe=(states[-1][0] - states[-2][0], slopes[-1][0] - slopes[-2][0]),
+        bulge=jnp.abs(bulge[0]),
+        singular=singular,
     )
 
 

@@ -12,9 +12,11 @@ from ddesweep.kernels.integration.types import FLOOR, NOISE_SHARE, Controls, Mot
 _SHARE_OF_TOLERANCE = 0.5
 # A state that can change sign is controlled relative to no less than this share of its recent size.
 _SMALLEST_SCALE = 1e-2
-_TIGHTEST_FOR_TANGENTS = 1e-8
+_TANGENT_RTOLS = (1e-8, 1e-3)
 # Across a jump J in the slope, a step's error estimate is at least 1.2e-3·J times its length.
 _UNDER_ANY_JUMP = 5e-4
+_ABRUPT = 0.9  # of the slope
+_LOOSEST_AT_A_JUMP = 1e-6
 _SHORT_STEP = 0.25  # of the usual one
 
 
@@ -65,7 +67,11 @@ def tolerance(
     # could pass the first and miss the second, so it is held to its share of a usual step's error.
     smooth = jnp.minimum(10 * controls.rtol, _UNDER_ANY_JUMP) * length * speed
     share = length / jnp.maximum(_SHORT_STEP * motion.usual_step, length + 1e-300)
-    relative = jnp.minimum(relative, jnp.maximum(relative * share, smooth))
+    # A loose tolerance would pass the jump in a step of the usual length.
+    abrupt = tried.bulge > _ABRUPT * speed
+    strictness = jnp.where(abrupt, jnp.minimum(1.0, _LOOSEST_AT_A_JUMP / controls.rtol), 1.0)
+    strict = jnp.maximum(jnp.maximum(relative * share, smooth) * strictness, abrupt * error / 4)
+    relative = jnp.minimum(relative, strict)
     jumps = (
         (error > jnp.maximum(relative, _UNDER_ANY_JUMP * length * speed))
         & (length * speed < 1e-6 * motion.largest)
@@ -75,7 +81,11 @@ def tolerance(
     lengths = jnp.stack(
         [jnp.maximum(largest(tangent / motion.unit), 1e-3) for tangent in sizes[1:]]
     )
-    tangents = jnp.maximum(controls.rtol, _TIGHTEST_FOR_TANGENTS) * lengths[:, None] * motion.unit
+    tangents = jnp.clip(controls.rtol, *_TANGENT_RTOLS) * lengths[:, None] * motion.unit
+    if setup.clips:  # a root of a state that rises from zero has an infinite derivative
+        tangents = jnp.maximum(tangents, instant(controls, motion.time) * jnp.abs(tried.slope[1:]))
     return Tolerance(
-        jnp.concatenate([jnp.maximum(relative, shift)[None], tangents]), waived, jumps.any(axis=0)
+        jnp.concatenate([jnp.maximum(relative, shift)[None], tangents]),
+        waived,
+        jumps.any(axis=0) | tried.singular,
     )

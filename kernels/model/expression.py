@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from types import ModuleType
 from typing import Any
+
+import numpy as np
 
 TIME = "t"
 
@@ -108,8 +110,13 @@ def apply(
         function = (functions or {}).get(node.label) or getattr(xp, FUNCTIONS[node.label])
         return reduce(function, operands) if len(operands) > 1 else function(operands[0])
     result = -operands[0] if node.label[0] == "-" else operands[0]
-    for symbol, operand in zip(node.label[1:], operands[1:], strict=True):
-        result = _OPERATORS[symbol](result, operand)
+    for symbol, part, operand in zip(node.label[1:], node.operands[1:], operands[1:], strict=True):
+        if symbol == "/" and xp is not np and any(inner.kind == "state" for inner in part.walk()):
+            from ddesweep.kernels.quotient import quotient
+
+            result = quotient(result, operand)
+        else:
+            result = _OPERATORS[symbol](result, operand)
     return result
 
 
@@ -119,11 +126,11 @@ def _exponent(node: Node, value: Any) -> Any:
     return int(node.label) if whole and abs(node.label) <= _LARGEST_REPEATED_PRODUCT else value
 
 
-def degree(node: Node) -> float:
-    """As a polynomial in the states; infinite if it is not written as a sum of their products."""
-    degrees = [] if node.kind == "state" else [degree(operand) for operand in node.operands]
+def degree(node: Node, names: Collection[str] = ()) -> float:
+    """As a polynomial in the states and `names`; infinite if it is not written as a sum of their products."""
+    degrees = [] if node.kind == "state" else [degree(part, names) for part in node.operands]
     if not any(degrees):
-        return float(node.kind == "state")
+        return float(node.kind == "state" or (node.kind == "name" and node.label in names))
     if node.kind == "sum":
         return max(degrees)
     divides = node.kind != "product" or any(

@@ -34,7 +34,7 @@ def magnitude(
                 node.label[1:], map(xp.abs, operands[1:]), sizes[1:], strict=True
             ):
                 if symbol == "/":
-                    factor, own = 1 / factor, own / factor**2
+                    factor, own = 1 / factor, own / factor / factor
                 partial, size = partial * factor, size * factor + partial * own
             return value, size
         change = (

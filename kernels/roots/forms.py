@@ -105,6 +105,8 @@ class Form:
     count: Callable[[Any, np.ndarray, np.ndarray, Split], Count]
     lanes: int  # to work on at a time
     clearance: float  # from the last wanted root to the counting line, in units of 1/τ
+    expanded: bool = False
+    compiled: bool = False
 
 
 def forms_for(points: Points, compiled: bool) -> list[Form]:
@@ -115,11 +117,14 @@ def forms_for(points: Points, compiled: bool) -> list[Form]:
     if points.terms is not None and (points.expands_well or not compiled):
         kernels = _polynomial_kernels(points.terms, compiled)
         lanes = fitted_lanes(264 * 64, 2**14, 2**18)
-        return [Form(points.quasi_polynomial, *kernels, lanes, 1e-6), in_numpy]
+        return [Form(points.quasi_polynomial, *kernels, lanes, 1e-6, True, compiled), in_numpy]
     if not compiled:
         return [replace(in_numpy, clearance=3e-3)]
     lanes = fitted_lanes(320 * max(1, 800 // size**2), 2048 * size**2, 2**16)
-    return [Form(points.linearisation, *_matrix_kernels(True), lanes, 3e-3), in_numpy]
+    return [
+        Form(points.linearisation, *_matrix_kernels(True), lanes, 3e-3, compiled=True),
+        in_numpy,
+    ]
 
 
 @lru_cache(maxsize=64)

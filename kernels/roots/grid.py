@@ -166,9 +166,15 @@ class _Lattice:
         guesses, own = source.roots, take(self.result.roots, chosen)
         if np.isfinite(own[0].real).any():
             guesses = np.vstack([guesses, own])
-        # A later form is slower, and better only where the expanded determinant cancels.
-        cancels = source.multiplicity[: self.wanted].max(axis=0) > 1
-        todo = np.flatnonzero(~cancels | (not self.points.expands_well) | (len(self.forms) == 1))
+        # The last form is slower on many points, but keeps its digits where the expanded determinant
+        # cancels: at multiple roots, and among very unequal rates.
+        multiple = source.multiplicity.max(axis=0) > 1
+        skips = np.zeros(len(chosen), bool)
+        if self.forms[0].expanded and self.forms[0].compiled:
+            skips = source.multiplicity[: self.wanted].max(axis=0) > 1
+        elif self.forms[0].expanded:
+            skips[:] = multiple.any() or len(chosen) * order <= _FEW // 2
+        todo = np.flatnonzero(~skips)
         for form in self.forms:
             for part in _parts(todo, form.lanes):
                 function = form.function(self.lanes[chosen[part]])
@@ -177,7 +183,7 @@ class _Lattice:
             todo = np.flatnonzero(self.result.n_unstable[chosen] < 0)
             lanes = self.lanes[chosen[todo]]
             spread = self.points.rate(lanes) > _WIDE_SPREAD * self.points.slow(lanes)
-            todo = todo[spread | (source.multiplicity[:, todo].max(axis=0) > 1)]
+            todo = todo[spread | multiple[todo] | skips[todo]]
 
     def _seed(
         self, lane: int, max_degree: int, roots: np.ndarray, multiplicity: np.ndarray

@@ -9,8 +9,10 @@ from scipy.spatial import KDTree
 from ddesweep.kernels.batching import take
 from ddesweep.kernels.status import Status
 from ddesweep.kernels.switching.extent import Links, jumps, last_present
-from ddesweep.kernels.switching.plane import Plane
+from ddesweep.kernels.switching.plane import OverBudgetError, Plane
 
+_SCOUTS = 6
+_MOST_UNSTABLE = 2000
 _ROUNDS_TO_AN_EDGE = 4  # each comes twelve times nearer
 
 
@@ -34,6 +36,11 @@ class Audit:
         ticks = np.linspace(1.37e-4, 1 - 1e-4, size)  # off round values
         self.places = np.stack(np.meshgrid(ticks, ticks, indexing="ij")).reshape(2, -1)
         self.sample = plane.at(self.places)
+        # Where counts are dear, a few show that before all are paid for.
+        scouts = take(self.sample, np.linspace(0, size * size - 1, _SCOUTS).astype(int))
+        counts = plane.family.counts(scouts)[scouts.status == Status.OK]
+        if np.sum(counts < 0) > 1 or counts.max(initial=0) > _MOST_UNSTABLE:
+            raise OverBudgetError
         self.counts = plane.family.counts(self.sample).reshape(size, size)
         self.absent = self.sample.status == Status.NO_EQUILIBRIUM
         numbers = np.arange(size * size).reshape(size, size)

@@ -14,7 +14,7 @@ from ddesweep.kernels.switching.modes import mode_near
 from ddesweep.kernels.switching.zeros import find_zeros
 
 _SAMPLES = 48
-_MOST_WATCHED = 200
+MOST_WATCHED = 200  # unstable roots
 _BUDGET = 3000  # samples
 _SPARE_ROOTS = 4  # stable ones that are watched, conjugates included
 
@@ -47,9 +47,11 @@ def from_real_parts(
     Also returns the lanes where that failed.
     """
     coarse = family.at(np.tile(lanes, 9), np.linspace(ends[0], ends[1], 9).reshape(1, -1))
-    unstable = max(0, family.counts(coarse).max())
-    if unstable > _MOST_WATCHED:
-        return Candidates(lanes[:0], ends[0, :0], ends[0, :0]), lanes
+    counts = family.counts(coarse).reshape(9, -1)
+    uncounted = np.sum((counts < 0) & (coarse.status == Status.OK).reshape(9, -1), axis=0)
+    hopeless = (uncounted > 2) | (counts.max(axis=0) > MOST_WATCHED)
+    given_up, lanes, ends = lanes[hopeless], lanes[~hopeless], ends[:, ~hopeless]
+    unstable = counts[:, ~hopeless].max(initial=0)
     watched = unstable + unstable // 4 + _SPARE_ROOTS
     places = sample_places(family.ranges[0], _SAMPLES + 4 * unstable)
     for _ in range(3):
@@ -63,6 +65,7 @@ def from_real_parts(
         if not spectrum.too_few:
             break
         watched *= 2
+    failed = np.union1d(failed, given_up)
     if not len(zeros.x):
         return Candidates(zeros.lane, zeros.x, zeros.x), failed
     root = spectrum.roots(zeros.lane, zeros.x)[0][zeros.row, np.arange(len(zeros.x))]

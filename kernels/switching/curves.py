@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from ddesweep.kernels.batching import take
 from ddesweep.kernels.status import Status
 from ddesweep.kernels.switching.audit import Audit
+from ddesweep.kernels.switching.candidates import MOST_WATCHED
 from ddesweep.kernels.switching.collecting import LONGEST_CHORD, collect
 from ddesweep.kernels.switching.geometry import swept_curves
 from ddesweep.kernels.switching.normal_form import Crossing, describe
@@ -51,6 +52,8 @@ def _searched(plane: Plane, audit: Audit, spacing: float) -> tuple[Status, Curve
     pieces, intervals = swept or ([], np.zeros((2, 0)))
     paths = [_thinned(path, spacing) for path in _linked(pieces)]
     if swept is None:
+        if audit.counts.max() > MOST_WATCHED:
+            raise OverBudgetError
         collect(audit, paths, seeds_in_valleys(plane, audit), spacing)
     for round_ in range(_ROUNDS):
         points, curve, crossing = _described(plane, paths, spacing)

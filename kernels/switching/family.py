@@ -12,6 +12,7 @@ from ddesweep.kernels.derivatives import Ties, scales, sensitivities, smooth_mat
 from ddesweep.kernels.equilibria.anchor import Branch
 from ddesweep.kernels.equilibria.continuation import Equilibria, follow
 from ddesweep.kernels.equilibria.newton import corrected, local
+from ddesweep.kernels.model.expression import degree
 from ddesweep.kernels.roots.clusters import round_zero
 from ddesweep.kernels.roots.forms import Points
 from ddesweep.kernels.roots.grid import grid_spectrum, unstable_counts
@@ -81,6 +82,9 @@ class Family:
         if moving & self.system.coefficient_names.union(
             *(node.names() for node in self.branch.guess)
         ):
+            return None
+        nodes = (*self.system.delays, *(node for _, node in self.ties))
+        if any(degree(node, moving) > 1 for node in nodes):
             return None
         low, width = self.ranges[:, :1], np.diff(self.ranges)
 

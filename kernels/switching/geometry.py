@@ -16,12 +16,12 @@ import numpy as np
 
 from ddesweep.kernels.batching import take
 from ddesweep.kernels.switching.frequencies import coefficients_in_z, frequency_grid
-from ddesweep.kernels.switching.plane import Path, Plane, is_inside, joined
+from ddesweep.kernels.switching.plane import OverBudgetError, Path, Plane, is_inside, joined
 from ddesweep.kernels.switching.zeros import find_zeros
 
 _POWERS = ((0, 0), (1, 0), (0, 1), (1, 1))
 _MAX_SAMPLES = 400_000
-_MAX_COPIES = 20_000
+_MAX_POINTS = 2e7  # of all copies of the curves that reach the square
 _TURN = 2 * np.pi
 
 
@@ -76,10 +76,12 @@ def swept_curves(plane: Plane, spacing: float) -> tuple[list[Path], np.ndarray] 
             *(_copies(*_loop(terms, low, high, spans, spacing), spans) for low, high in intervals.T)
         )
     state = family.corner.state[:, lane]
-    paths = [
-        Path(place, 1j * omega, state + 0 * omega)
-        for place, omega in itertools.islice(raw, _MAX_COPIES)
-    ]
+    paths, points_left = [], _MAX_POINTS
+    for place, omega in raw:
+        paths.append(Path(place, 1j * omega, np.broadcast_to(state, (len(state), len(omega)))))
+        points_left -= len(omega)
+        if points_left < 0:
+            raise OverBudgetError
     return _clipped(plane, paths), np.where(intervals == grid[0], 0.0, intervals)
 
 
@@ -99,6 +101,8 @@ def _straight(
         * np.array([[weights[1]], [-weights[0]]])
         / np.hypot(*weights)
     )
+    if omega * weights.sum() / _TURN * along.shape[1] > _MAX_POINTS:
+        raise OverBudgetError
     for level in np.arange(phase % _TURN, omega * weights.sum(), _TURN) / omega:
         yield level / weights.sum() + along, np.full(along.shape[1], omega)
 
@@ -147,6 +151,8 @@ def _copies(
         np.ceil(-phases.max(axis=1) / _TURN),
         np.floor((omega * spans - phases).max(axis=1) / _TURN),
     )
+    if np.prod(last - first + 1) * len(omega) > 10 * _MAX_POINTS:
+        raise OverBudgetError
     for turns in itertools.product(*map(np.arange, first, last + 1)):
         place = (phases + _TURN * np.array(turns)[:, None]) / (omega * spans)
         if is_inside(place).any():

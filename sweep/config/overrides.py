@@ -90,7 +90,7 @@ def _choices(text: str, multirun: bool) -> list[Override]:
             )
         ]
     if not parsed.is_sweep_override():
-        return [Override(prefix, key, _unquoted(parsed.value()))]
+        return [Override(prefix, key, _unquoted(parsed.value(), value))]
     if not multirun:
         raise InputError(
             f"{text}: that is several values. Write decimals with a point and lists in [ ], or add -m for one run each."
@@ -98,14 +98,16 @@ def _choices(text: str, multirun: bool) -> list[Override]:
     if not parsed.is_discrete_sweep():
         raise InputError(f"{text}: -m needs a list of values, such as 1,2,3 or range(1,4).")
     values = itertools.islice(parsed.sweep_iterator(), MAX_RUNS + 1)
-    return [Override(prefix, key, _unquoted(item)) for item in values]
+    return [Override(prefix, key, _unquoted(item, value)) for item in values]
 
 
-def _unquoted(value: Any) -> Any:
+def _unquoted(value: Any, text: str) -> Any:
     if isinstance(value, list):
-        return [_unquoted(item) for item in value]
+        return [_unquoted(item, text) for item in value]
     if isinstance(value, dict):
-        return {key: _unquoted(item) for key, item in value.items()}
+        return {key: _unquoted(item, text) for key, item in value.items()}
     if isinstance(value, float) and not math.isfinite(value):
-        return str(value)  # inf and nan may be the user's own names
+        # inf and nan may be the user's own names, so they go on as they were typed.
+        typed = re.search(rf"(?i)\b{abs(value)}\b", text)
+        return "-" * (value < 0) + typed[0] if typed else value
     return value.text if isinstance(value, QuotedString) else value

@@ -1,0 +1,20 @@
+"""Division whose derivative does not square the divisor.
+
+JAX's own does, which underflows for a Hill function in molar units: (1e-9)¹⁸ is 1e-162.
+"""
+
+from typing import Any
+
+import jax
+
+
+@jax.custom_jvp
+def quotient(dividend: Any, divisor: Any) -> Any:
+    """dividend/divisor."""
+    return dividend / divisor
+
+
+@quotient.defjvp
+def _derivative(values: tuple[Any, Any], changes: tuple[Any, Any]) -> tuple[Any, Any]:
+    result = quotient(*values)
+    return result, (changes[0] - result * changes[1]) * quotient(1.0, values[1])

@@ -1,0 +1,33 @@
+"""Stores that an earlier release wrote must open, plot and resume."""
+
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ddesweep
+
+ARCHIVE = Path(__file__).parent / "data" / "stores-0.1.tar.gz"
+FINDINGS = {"stability": "abscissa", "simulate": "final", "crossings": "value", "curves": "chart"}
+
+
+@pytest.mark.parametrize("task", FINDINGS)
+def test_a_store_of_0_1_opens_resumes_and_carries_a_caution(task, cli):
+    with tarfile.open(ARCHIVE) as archive:
+        archive.extractall(filter="data")
+    store, name = f"{task}.zarr", FINDINGS[task]
+    old = ddesweep.open(store).load()
+    assert (old.status == 0).all()
+    assert cli("plot", store)[0] == 0
+
+    Path(store, "status", "c.1").unlink()
+    config = old.attrs["config"] | {"progress": False, "cluster": {"workers": 1}}
+    resumed, fresh = ddesweep.run(config | {"out": store}), ddesweep.run(config)
+    np.testing.assert_array_equal(resumed[name], [old[name][0], fresh[name][1]])
+    # That simulation has a wavy history in a memory, which 0.1 got wrong.
+    assert np.allclose(old[name], fresh[name], equal_nan=True) == (task != "simulate")
+    assert "ddesweep 0.1 began this store" in cli("status", store)[1]
+
+    ddesweep.run(config | {"out": store, "overwrite": True})
+    assert "caution" not in cli("status", store)[1]
