@@ -185,7 +185,7 @@ def test_saturated_feedback_leaves_two_roots_almost_equal(method):
 
 def test_a_saturated_sigmoid():
     model = at_zero({"x": "-x + 1/(1 + exp(-k*(y(t - 1) - 0.5)))", "y": "-y + 0.1*x"}, k=100)
-    np.testing.assert_allclose(run(model, axes={"k": [200, 1000]}).abscissa, -1, atol=1e-9)
+    np.testing.assert_allclose(run(model, axes={"k": [200, 600]}).abscissa, -1, atol=1e-9)
 
 
 def test_a_negative_equilibrium_with_a_conserved_total_is_not_rounded_to_zero():

@@ -51,7 +51,7 @@ def test_a_square_root_of_a_state_that_starts_at_zero():
     assert meanings(result.regime) == "equilibrium"
     np.testing.assert_allclose(result.final, ((5**0.5 - 1) / 2) ** np.array([1, 2]), rtol=1e-5)
     at_rest = run(model | {"equilibrium": {"m": 0.6, "p": 0.4}})
-    assert result.lyapunov[0] == pytest.approx(at_rest.abscissa, abs=1e-3)
+    assert result.lyapunov[0] == pytest.approx(float(at_rest.abscissa), abs=1e-3)
 
 
 def test_a_late_ramp_from_zero_or_from_almost_nothing():
@@ -188,6 +188,17 @@ def test_a_plateau_of_a_long_delay_is_not_rest(lyapunov, caplog):
     ]
     np.testing.assert_allclose((result.maximum - result.minimum)[:2, 0], 5.969, atol=1e-3)
     assert "Raise simulate.t_end to 16000" in caplog.text
+
+
+def test_a_square_wave_is_periodic_once_the_window_is_long_enough():
+    equations = {"x": "-x - 3*tanh(y(t - tau))", "y": "2*(x - y)"}
+    model = {"equations": equations, "parameters": {"tau": 1}, "history": {"x": 0.5, "y": 0.5}}
+    result = simulate(model, {"tau": [50, 200, 400]}, t_end=8000, lyapunov=0)
+    assert meanings(result.regime) == ["periodic"] * 3
+    # Each edge lags by the same time, whatever the delay.
+    lags = result.period - 2 * result.tau
+    np.testing.assert_allclose(lags, lags[0].item(), atol=1e-3)
+    assert 1 < lags[0] < 4
 
 
 def test_rest_is_not_said_of_an_equilibrium_that_the_solution_is_leaving():

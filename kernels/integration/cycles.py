@@ -17,7 +17,7 @@ _SPEED = 20  # ranges a period: how fast a state may be moving when a peak is mi
 class Section(NamedTuple):
     """The solution at the observed state's peaks, latest first, padded with NaN."""
 
-    times: np.ndarray  # [peaks, points]
+    times: np.ndarray  # [2, peaks, points]: of the peaks, and of the rises to them
     values: np.ndarray  # [peaks, points]: of the observed state, as shares of its range
     noise: np.ndarray  # [points]: in those
     others: (
@@ -51,11 +51,14 @@ def find_cycle(section: Section, wanted: np.ndarray) -> Cycle:
         if not len(lanes):
             break
         rows, noise = slice(known[lanes].max()), section.noise[lanes]
-        values, times = take((section.values[rows], section.times[rows]), lanes)
+        values, times = take((section.values[rows], section.times[:, rows]), lanes)
         periods = (known[lanes] // length - 1) // 2  # in each of the two spans compared
         recent, earlier = _departures(values, length, periods)
-        period = (times[0] - times[periods * length, np.arange(len(lanes))]) / periods
-        lateness = np.abs(times[0] - times[length] - period) / period
+        columns = np.arange(len(lanes))
+        both = (times[:, 0] - times[:, periods * length, columns]) / periods
+        lates = np.abs(times[:, 0] - times[:, length] - both) / both
+        flat = ~(lates[0] < 0.1 * REPEAT) & (lates[1] < lates[0])
+        period, lateness = np.where(flat, both[1], both[0]), np.where(flat, lates[1], lates[0])
         repeats = (lateness < REPEAT) & (recent <= REPEAT)
         fading = (recent <= noise) | (earlier > _FADING * recent)
         nearly = repeats | ((length <= _SHORT_PATTERN) & (earlier < 0.1 * spread(values)))
@@ -65,7 +68,7 @@ def find_cycle(section: Section, wanted: np.ndarray) -> Cycle:
         rest = np.flatnonzero(nearly)
         if section.others.shape[1] and len(rest):
             others, blur = take((section.others[rows], section.other_noise), lanes[rest])
-            blur = blur + _SPEED * np.minimum(lateness[rest], REPEAT)
+            blur = blur + _SPEED * np.minimum(lates[0, rest], REPEAT)
             recent, earlier = _departures(others, length, periods[rest])
             close = ~(recent > REPEAT + blur)
             repeats[rest] &= close.all(axis=0)

@@ -57,8 +57,9 @@ def outcomes(
         motion.largest,
         motion.state[0],
         peaks[:, 0],
-        peaks[:, 1 : 1 + size],
-        peaks[:, 1 + size :],
+        peaks[:, 1],
+        peaks[:, 2 : 2 + size],
+        peaks[:, 2 + size :],
         summary.peak_count >= setup.peaks,
         exponents * window,
         motion.stiff_attempts / motion.attempts,
@@ -92,7 +93,7 @@ def outcomes(
     finished &= ~failed
 
     heights = np.full((setup.peaks, len(points)), np.nan)
-    heights[: len(peaks)] = peaks[:, 1 + setup.observed]
+    heights[: len(peaks)] = peaks[:, 2 + setup.observed]
     floats = {
         "final": motion.state[0],
         "minimum": summary.low.min(axis=0),

@@ -21,6 +21,9 @@ class Evidence(NamedTuple):
     largest: np.ndarray  # [n, points]: max |x| since t = 0
     final: np.ndarray  # [n, points]
     peak_times: np.ndarray  # [peaks, points], latest first, padded with NaN
+    rise_times: (
+        np.ndarray
+    )  # the centre of the rise to each; NaN for one that began before the window
     peak_states: np.ndarray  # [peaks, n, points]
     peak_integrals: np.ndarray  # [peaks, n or 0, points]
     more_peaks: np.ndarray  # [points]: than could be kept
@@ -137,13 +140,14 @@ def _section(
 ) -> Section:
     """`noises` [n, points] is NaN for a state that has no say."""
     times, states, integrals = evidence.peak_times, evidence.peak_states, evidence.peak_integrals
-    means = (
-        np.diff(integrals, axis=0, append=np.nan) / np.diff(times, axis=0, append=np.nan)[:, None]
-    )
+    rises = evidence.rise_times
+    # Carried back to the centre of the rise, so that a plateau's mistimed peak does not show.
+    carried = integrals - states[:, : integrals.shape[1]] * (times - rises)[:, None]
+    means = np.diff(carried, axis=0, append=np.nan) / np.diff(rises, axis=0, append=np.nan)[:, None]
     signals = np.tile(np.arange(integrals.shape[1]), 2)
     others = np.concatenate([states[:, : integrals.shape[1]], means], axis=1)
     return Section(
-        times,
+        np.stack([times, rises]),
         states[:, observed] / wholes[observed],
         np.minimum(own_noise / wholes[observed], 0.1 * REPEAT),
         others / (wholes + 0 * noises)[signals],

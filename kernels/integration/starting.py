@@ -107,6 +107,8 @@ def starting(
         peak_count=filled(0, dtype=np.int32),
         crest=filled(np.inf),
         trough=filled(np.inf),
+        valley=filled(np.inf, 2),
+        foot=filled(np.inf, 2),
         sample_count=filled(0, dtype=np.int32),
     )
     growth = Growth(

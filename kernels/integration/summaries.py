@@ -46,9 +46,14 @@ def gather(
     peak_count = summary.peak_count + peaked
     row = jnp.where(written, (peak_count - 1) & (setup.peaks - 1), setup.peaks)
     when = kept(offset[seen])
-    columns = [(before.time + when)[None], horner(polynomial, when)]
-    if len(extreme) > 1:
-        columns.append(summary.integral + when * horner(antiderivative, when))
+    time, states = before.time + when, horner(polynomial, when)
+    integrals = summary.integral + when * horner(antiderivative, when)
+    # On a plateau, errors set the time of the peak. The centre of the rise to it, ∫t dx/∫dx, is sure.
+    here = kept(jnp.stack([extreme[seen], extreme[seen] * time - integrals[seen]]))
+    lower = counted & turns[seen] & ~turned & (here[0] < summary.valley[0])
+    foot = jnp.where(peaked, summary.valley, summary.foot)
+    rise = here - foot
+    columns = [time[None], rise[1:] / rise[:1], states, integrals][: 3 + (len(states) > 1)]
     peaks = write_rows(buffers.peaks, row, jnp.concatenate(columns))
     sample_count, trajectory = summary.sample_count, buffers.trajectory
     if setup.samples:
@@ -60,6 +65,8 @@ def gather(
         peak_count=peak_count,
         crest=jnp.where(written, extreme[seen], summary.crest),
         trough=jnp.where(written, extreme[seen], trough),
+        valley=jnp.where(written, jnp.inf, jnp.where(lower, here, summary.valley)),
+        foot=foot,
         sample_count=sample_count,
     )
     return summary, Buffers(buffers.history, peaks, trajectory)

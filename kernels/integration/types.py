@@ -90,8 +90,8 @@ class Setup:
 
     @property
     def peak_length(self) -> int:
-        """A row of peaks is a time and the states, and with several states their integrals too."""
-        return 1 + len(self.history) * min(2, len(self.history))
+        """A row of peaks is two times and the states, and with several states their integrals too."""
+        return 2 + len(self.history) * min(2, len(self.history))
 
     @property
     def row_length(self) -> int:
@@ -168,6 +168,8 @@ class Summary(NamedTuple):
     peak_count: Any
     crest: Any  # the latest peak
     trough: Any  # the observed state's least value since
+    valley: Any  # [2, lanes]: x and ∫t dx at the lowest turning point since
+    foot: Any  # [2, lanes]: the same before the latest peak
     sample_count: Any
 
 

@@ -136,8 +136,9 @@ def _attempt(searches: list[_Search], attempt: int) -> None:
     polished = matrix.polish(take(system, owner), Split(start.real, start.imag))
     roots = polished.real + 1j * polished.imag
     # Where Newton's method got nowhere near a root, there is no cluster either.
-    nearness = np.abs(matrix.log_derivative(take(system, owner), roots))
-    astray = nearness * np.maximum(np.abs(roots), system.slow[owner]) < 30
+    scale = np.maximum(np.abs(roots), system.slow[owner])
+    nearness = np.abs(matrix.log_derivative(take(system, owner), roots + 1e-4j * scale))
+    astray = (nearness * scale < 30) & (polished.multiplicity == 0)
     for lane, search in enumerate(searches):
         own = np.flatnonzero((owner == lane) & ~astray)
         search.add(*take((roots, polished.multiplicity, polished.radius), own))
