@@ -108,7 +108,7 @@ def _simulate(dataset: xr.Dataset) -> Iterator[tuple[str, str]]:
         if code >= 0
     }
     notes = {
-        "undecided": " (raise simulate.t_end, to many times the longest delay, observe a state that oscillates, or lower rtol for a tiny cycle)"
+        "undecided": " (raise simulate.t_end far past the longest delay, observe a state that oscillates, or lower rtol)"
     }
     if dataset["status"].size > 1 or not counts:
         yield (

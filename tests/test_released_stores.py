@@ -12,6 +12,15 @@ ARCHIVE = Path(__file__).parent / "data" / "stores-0.1.tar.gz"
 FINDINGS = {"stability": "abscissa", "simulate": "final", "crossings": "value", "curves": "chart"}
 
 
+def test_the_manuals_comparison(cli, capsys):
+    with tarfile.open(ARCHIVE) as archive:
+        archive.extractall(filter="data")
+    Path("stability.zarr").rename("old.zarr")
+    page = (ARCHIVE.parents[2] / "docs" / "results.md").read_text(encoding="utf-8")
+    exec(page.split("```python\n")[1].split("```")[0], {})  # noqa: S102
+    assert capsys.readouterr().out == "0 points changed\n"
+
+
 @pytest.mark.parametrize("task", FINDINGS)
 def test_a_store_of_0_1_opens_resumes_and_carries_a_caution(task, cli):
     with tarfile.open(ARCHIVE) as archive:

@@ -74,7 +74,7 @@ def attempt(setup: Setup, inputs: Inputs, motion: Motion, rows: Window, end: Any
     )
 
     past = kept(past)
-    slopes, states, singular = [motion.slope], [], False
+    slopes, states, singular = [motion.slope], [], jnp.zeros(setup.lanes, bool)
     for stage, weights in enumerate(_STAGES):
         node = min(stage, len(_NODES) - 1)
         states.append(kept(motion.state + length * _combination(weights, slopes)))

@@ -16,6 +16,16 @@ def root_bound(matrices: np.ndarray, delays: np.ndarray, line: float) -> float:
     return float(np.abs(np.linalg.eigvals(np.tensordot(weights, np.abs(matrices), 1))).max())
 
 
+def chain_length(matrices: np.ndarray, wanted: int) -> int:
+    """About how many of the `wanted` roots lie on one chain. There is a chain for each rank of the delayed terms."""
+    chains = (
+        np.linalg.matrix_rank(matrices[1:].reshape(-1, matrices.shape[-1]))
+        if len(matrices) > 1
+        else 1
+    )
+    return min(wanted, -(-2 * wanted // max(1, int(chains))))
+
+
 def approximate_roots(
     matrices: np.ndarray, delays: np.ndarray, radius: float, max_degree: int, shift: float = 0.0
 ) -> np.ndarray:

@@ -7,7 +7,7 @@ from ddesweep.kernels.elementary import Split
 from ddesweep.kernels.roots import matrix
 from ddesweep.kernels.roots.cancellation import delays_cancel
 from ddesweep.kernels.roots.clusters import cluster_near
-from ddesweep.kernels.roots.collocation import approximate_roots, root_bound
+from ddesweep.kernels.roots.collocation import approximate_roots, chain_length, root_bound
 from ddesweep.kernels.roots.survey import survey
 from ddesweep.kernels.roots.types import (
     AXIS_BAND,
@@ -206,14 +206,15 @@ def _guesses(system: Linearisation, wanted: int, attempt: int) -> np.ndarray:
         return np.zeros(0, complex)
     matrices, delays = system.matrices[..., 0], system.delays[:, 0]
     size, longest = matrices.shape[1], delays.max(initial=0.0)
+    own = wanted if attempt > 1 else chain_length(matrices, wanted)
     histories = max(1, np.any(matrices[1:] != 0, axis=(0, 1)).sum())
     max_degree = min(
-        _FIRST_MAX_DEGREE * 2 ** (attempt // 2) + 3 * wanted,
+        _FIRST_MAX_DEGREE * 2 ** (attempt // 2) + 3 * own,
         max((_MAX_MATRIX_SIZE + 5 * wanted) // histories, _LEAST_MAX_DEGREE * (1 + attempt)),
     )
     radius = root_bound(matrices, delays, 0.0)
     # Roots lie about 2π/τ apart, so this much further out holds the wanted ones.
-    further = 2 * np.pi * (wanted - 1 + 2**attempt - 1) / longest if longest else 0.0
+    further = 2 * np.pi * (own - 1 + 2**attempt - 1) / longest if longest else 0.0
     solves = [(radius, 0.0), (radius + further, 0.0)][: 1 + (attempt > 0)]
     if attempt and longest:
         # Far left, exp(λθ) spans too many orders of magnitude, so the solve is centred there.

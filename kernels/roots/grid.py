@@ -3,7 +3,7 @@
 import numpy as np
 
 from ddesweep.kernels.batching import put, take
-from ddesweep.kernels.roots.collocation import approximate_roots, root_bound
+from ddesweep.kernels.roots.collocation import approximate_roots, chain_length, root_bound
 from ddesweep.kernels.roots.dense import dense_spectrum
 from ddesweep.kernels.roots.forms import Form, Points, forms_for
 from ddesweep.kernels.roots.prediction import predicted
@@ -192,9 +192,10 @@ class _Lattice:
         system = self.points.linearisation(np.array([lane]))
         matrices, delays = system.matrices[..., 0], system.delays[:, 0]
         radius, longest = root_bound(matrices, delays, 0.0), delays.max(initial=0.0)
+        own = chain_length(matrices, self.wanted)
         if radius * longest > 1e-3:
-            radius += 2 * np.pi * self.wanted / longest
-        max_degree = min(max_degree, _MAX_SEED_SIZE // matrices.shape[1]) + 3 * self.wanted
+            radius += 2 * np.pi * own / longest
+        max_degree = min(max_degree, _MAX_SEED_SIZE // matrices.shape[1]) + 3 * own
         found = approximate_roots(matrices, delays, radius, max_degree)
         firsts = np.flatnonzero(
             np.abs(np.diff(found, prepend=np.inf)) > 1e-6 * np.maximum(np.abs(found), system.slow)

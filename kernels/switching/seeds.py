@@ -11,6 +11,8 @@ from ddesweep.kernels.switching.plane import Path, Plane, is_inside
 _NEAREST_ROOTS = 3
 _SECTIONS = 8
 _MOST_VALLEYS = 256
+_VALLEY_WORK = 1e5  # nodes × states² × roots
+_FEWEST_NODES = 12
 _VALLEY_CORRECTIONS = 30  # far from a narrow dip, Newton's method only halves the distance
 _SAFETY = 4  # a real part may dip this many times as far as it bends between three nodes
 
@@ -40,14 +42,18 @@ def seeds_on(plane: Plane, links: np.ndarray, most_unstable: int, round_: int) -
 
 def seeds_in_valleys(plane: Plane, audit: Audit) -> Path:
     """Points on curves that fit between the nodes: there a root turns back just short of the axis."""
-    grid = np.arange(audit.size**2).reshape(audit.counts.shape)
-    roots = _roots(plane, audit.sample, grid, audit.counts.max())
-    real = roots.real[:, audit.lines]
+    # Many roots of a large system are dear, so there fewer nodes must do.
+    size = len(audit.sample.state)
+    work = audit.size**2 * size**2 * (audit.counts.max() + size)
+    stride = int(np.clip(np.sqrt(work / _VALLEY_WORK), 1, max(1, audit.size // _FEWEST_NODES)))
+    grid = np.arange(audit.size**2).reshape(audit.counts.shape)[::stride, ::stride]
+    roots, lines = _roots(plane, audit.sample, grid, audit.counts.max()), np.vstack([grid, grid.T])
+    real = roots.real[:, lines]
     before, here, after = real[..., :-2], real[..., 1:-1], real[..., 2:]
     bend = (before - 2 * here + after) / here
     valley = (before / here >= 1) & (after / here >= 1) & (_SAFETY * bend > 1)
     row, line, step = take(np.nonzero(valley), np.argsort(-bend[valley])[:_MOST_VALLEYS])
-    node = audit.lines[line, step + 1]
+    node = lines[line, step + 1]
     guess = Path(audit.places[:, node], roots[row, node], audit.sample.state[:, node])
     found = _corrected(plane, guess, _VALLEY_CORRECTIONS)
     # Beyond the outer nodes, a root may only be fading with the whole model at the square's edge.
