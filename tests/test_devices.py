@@ -59,7 +59,7 @@ def test_every_kernel_exports_for_cuda_with_no_callback_and_no_eig(monkeypatch):
         np.zeros(1, int),
         np.ones((1, 1)),
     )
-    (form,) = forms_for(large, compiled=True)
+    (form,) = (form for form in forms_for(large, compiled=True) if form.compiled)
     one, function = np.ones(1), form.function(np.zeros(1, int))
     form.polish(function, Split(-one, one))
     form.count(function, one, one, Split(one[None], one[None]))

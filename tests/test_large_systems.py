@@ -41,7 +41,13 @@ def test_elimination_agrees_with_lapack_and_marks_a_singular_lane():
     turned = np.exp(1j * (np.asarray(ours.phase) - theirs.phase))
     np.testing.assert_allclose(turned[1:], 1, atol=1e-12)
     for one, other in zip(
-        (*ours.inverse, *ours.delayed[1], *ours.slope, ours.slope_squared, ours.noise * 1e15),
+        (
+            *ours.inverse,
+            *ours.delayed[1],
+            *ours.slope,
+            ours.slope_squared,
+            np.asarray(ours.noise) * 1e15,
+        ),
         (
             *theirs.inverse,
             *theirs.delayed[1],

@@ -68,6 +68,22 @@ def test_loops_with_a_step_of_any_speed(settings, rates):
     np.testing.assert_array_equal(result.n_unstable, expected)
 
 
+@pytest.mark.parametrize(("steps", "side"), [(2, 128), (6, 46)], ids=["expanded", "matrix"])
+def test_a_compiled_chart_of_such_a_loop(steps, side):
+    rates, log = np.linspace(0.6, 2, steps), {"scale": "log"}
+    axes = {"k": span(1e-4, 1e10, side) | log, "tau": span(1e-3, 100, side) | log}
+    result = run(gene_loop(rates), axes=axes)
+    assert (result.status == 0).all()
+    root = result.abscissa + 1j * result.frequency
+    loop = np.prod([1 + root / rate for rate in (1, *rates)], axis=0) * (1 + root / result.k)
+    np.testing.assert_allclose(loop * np.exp(root * result.tau), -2, rtol=1e-8)
+    some = result.isel(k=slice(None, None, 5), tau=slice(None, None, 3))
+    expected = [
+        [loop_count([1, *rates, k], 2, tau) for tau in some.tau.values] for k in some.k.values
+    ]
+    np.testing.assert_array_equal(some.n_unstable, expected)
+
+
 @every_method
 def test_a_slow_instability_is_not_rounded_onto_the_axis(settings):
     model = at_zero({"x": "-k*x", "y": "-b*y(t - 1)"}, k=1, b=np.pi / 2 * (1 + 1e-8))

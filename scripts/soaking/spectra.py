@@ -3,10 +3,12 @@
 import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import xarray as xr
 
+from ddesweep.tasks import stability
 from soaking import models
 from soaking.models import Random, Sketch, log_uniform
 from soaking.report import Report, run
@@ -29,6 +31,7 @@ _SETTINGS: tuple[dict[str, Any], ...] = (
 # of a count, so only a small share of the delays is drawn without this limit.
 _USUAL_PHASE = 300
 _UNLIMITED_SHARE = 0.01
+_COMPILING = 13  # one case in so many
 
 
 def random_delays(
@@ -60,10 +63,11 @@ def check_stability(
         {"model": sketch.model(), "axes": axes},
         {"model": other.model(), "axes": axes} | settings,
     ]
-    answers = (
-        _answers(run(config), written)
-        for config, written in zip(configs, (sketch, other), strict=True)
-    )
+    # Grids this small would never reach the compiled kernels.
+    compiled = {"_WORTH_COMPILING": 0, "_WORTH_COMPILING_MATRICES": 0}
+    with patch.dict(vars(stability), compiled if seed % _COMPILING == _COMPILING - 1 else {}):
+        answers = [_answers(run(configs[0]), sketch)]
+    answers.append(_answers(run(configs[1]), other))
     for values, first, second in zip(itertools.product(*axes.values()), *answers, strict=True):
         place = dict(zip(axes, values, strict=True))
         state, linear = twin.linearised(**place)
