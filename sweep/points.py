@@ -78,11 +78,12 @@ def equilibria_for(job: Job, count: int) -> "xr.Dataset":
     import xarray as xr
 
     from ddesweep.choices import equilibria_of, require_isolated
-    from ddesweep.kernels.derivatives import scales, smooth_matrices
+    from ddesweep.kernels.derivatives import smooth_matrices
     from ddesweep.kernels.roots.forms import Points
     from ddesweep.kernels.roots.grid import plain_spectrum
     from ddesweep.kernels.roots.types import Spectrum
     from ddesweep.kernels.status import Status
+    from ddesweep.kernels.strengths import scales
     from ddesweep.tasks.base import STATUS
 
     model, system = job.task.problem.model, job.task.system

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ddesweep.kernels.batching import take
-from ddesweep.kernels.derivatives import linearise, strengths
+from ddesweep.kernels.derivatives import linearise
 from ddesweep.kernels.elementary import EPSILON
 from ddesweep.kernels.linear import solve
 from ddesweep.kernels.model.system import System
 from ddesweep.kernels.roots.scales import fastest_rate, slowest_rate
+from ddesweep.kernels.strengths import strengths
 
 _ROUNDINGS = 4
 _DETERMINED = 1e-10  # of the fastest rate

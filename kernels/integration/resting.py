@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ddesweep.kernels.derivatives import linearise, scales
+from ddesweep.kernels.derivatives import linearise
 from ddesweep.kernels.equilibria.anchor import is_regular
 from ddesweep.kernels.equilibria.newton import corrected
 from ddesweep.kernels.model.system import System
 from ddesweep.kernels.roots.forms import Points
 from ddesweep.kernels.roots.grid import unstable_counts
 from ddesweep.kernels.roots.types import AXIS_BAND
+from ddesweep.kernels.strengths import scales
 
 
 def holds(

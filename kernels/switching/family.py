@@ -1,25 +1,25 @@
 """A model's linearisation as a function of one or two of its parameters."""
 
-from fractions import Fraction
 from functools import cached_property
-from math import lcm
 from typing import NamedTuple
 
 import numpy as np
 
 from ddesweep.kernels.batching import take
-from ddesweep.kernels.derivatives import Ties, scales, sensitivities, smooth_matrices, tied
+from ddesweep.kernels.derivatives import Ties, sensitivities, smooth_matrices, tied
 from ddesweep.kernels.equilibria.anchor import Branch
-from ddesweep.kernels.equilibria.continuation import Equilibria, follow
+from ddesweep.kernels.equilibria.continuation import follow
 from ddesweep.kernels.equilibria.newton import corrected, local
+from ddesweep.kernels.equilibria.route import Equilibria
 from ddesweep.kernels.model.expression import degree
 from ddesweep.kernels.roots.clusters import round_zero
 from ddesweep.kernels.roots.forms import Points
 from ddesweep.kernels.roots.grid import grid_spectrum, unstable_counts
 from ddesweep.kernels.roots.types import AXIS_BAND, Linearisation
 from ddesweep.kernels.status import Status
+from ddesweep.kernels.strengths import scales
+from ddesweep.kernels.switching.multiples import whole_multiples
 
-_LARGEST_MULTIPLE = 12
 _PROBES = np.array(
     [[0.0213, 0.2771, 0.5309, 0.7867, 0.9791], [0.5171, 0.9629, 0.0367, 0.7243, 0.2617]]
 )
@@ -106,26 +106,8 @@ class Family:
 
     @cached_property
     def multiples(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """`slopes` as small whole numbers [m, free] times one unit for each parameter, if they are."""
-        if self.slopes is None or np.any(self.slopes < 0):
-            return None
-        largest = np.where(self.slopes.any(axis=0), self.slopes.max(axis=0, initial=0.0), 1.0)
-        units = largest / [
-            lcm(
-                *(
-                    Fraction(share).limit_denominator(_LARGEST_MULTIPLE).denominator
-                    for share in column
-                )
-            )
-            for column in (self.slopes / largest).T
-        ]
-        whole = np.round(self.slopes / units)
-        return (
-            (whole.astype(int), units)
-            if np.allclose(whole * units, self.slopes, rtol=1e-11, atol=0)
-            and whole.max(initial=0) <= _LARGEST_MULTIPLE
-            else None
-        )
+        """`slopes` as whole numbers times units, if the free parameters are pure delays."""
+        return None if self.slopes is None else whole_multiples(self.slopes)
 
     @cached_property
     def corner(self) -> Sample:

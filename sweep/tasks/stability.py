@@ -82,9 +82,9 @@ class Stability(EquilibriumTask):
 
     def compute(self, block: Block) -> dict[str, np.ndarray]:
         """Solves each distinct equilibrium of the block once, then finds the roots at all points."""
-        from ddesweep.kernels.derivatives import scales
         from ddesweep.kernels.roots.forms import Points
         from ddesweep.kernels.roots.grid import grid_spectrum, plain_spectrum, unstable_counts
+        from ddesweep.kernels.strengths import scales
 
         problem, shape = self.problem, shape_of(block)
         parameters = problem.vectors(problem.values(block, self.equilibrium_axes))
