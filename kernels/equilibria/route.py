@@ -59,6 +59,7 @@ class Route:
         return (moves.sum(axis=0) > 1) & np.any(moves & (start * end > 0), axis=0)
 
     def follow(self, at_pole: Status) -> Equilibria:
+        """The branch at the route's end. A lane where it is infinite gets the status `at_pole`."""
         target, count = self.target, self.target.shape[1]
         lanes, length = np.arange(count), np.ones(count)
         state, anchor = take(

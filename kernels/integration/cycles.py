@@ -20,9 +20,8 @@ class Section(NamedTuple):
     times: np.ndarray  # [2, peaks, points]: of the peaks, and of the rises to them
     values: np.ndarray  # [peaks, points]: of the observed state, as shares of its range
     noise: np.ndarray  # [points]: in those
-    others: (
-        np.ndarray
-    )  # [peaks, signals, points]: the same of each state, and of its mean since the peak before
+    # The same of each state, and of its mean since the peak before.
+    others: np.ndarray  # [peaks, signals, points]
     other_noise: np.ndarray  # [signals, points]
 
 

@@ -21,9 +21,7 @@ class Evidence(NamedTuple):
     largest: np.ndarray  # [n, points]: max |x| since t = 0
     final: np.ndarray  # [n, points]
     peak_times: np.ndarray  # [peaks, points], latest first, padded with NaN
-    rise_times: (
-        np.ndarray
-    )  # the centre of the rise to each; NaN for one that began before the window
+    rise_times: np.ndarray  # the centre of the rise to each; NaN if that began too early
     peak_states: np.ndarray  # [peaks, n, points]
     peak_integrals: np.ndarray  # [peaks, n or 0, points]
     more_peaks: np.ndarray  # [points]: than could be kept

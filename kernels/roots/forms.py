@@ -19,9 +19,7 @@ from ddesweep.kernels.roots.types import Count, Linearisation, Polished
 
 # What one count may spend while roots are tracked. A point that needs more goes to the dense method.
 _COMPILED_STEPS = 20_000
-_NUMPY_STEPS = (
-    300  # and one more for each lane, since a step costs little more for many than for one
-)
+_NUMPY_STEPS = 300  # and one more for each lane, which share a step's cost
 _SURVEY_SAMPLES = 4000
 
 

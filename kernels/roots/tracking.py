@@ -25,9 +25,7 @@ class Tracked(NamedTuple):
 
     roots: np.ndarray  # [rows, lanes]
     multiplicity: np.ndarray  # [rows, lanes]
-    n_unstable: (
-        np.ndarray
-    )  # [lanes]; negative, as in `Count`, unless it and the wanted roots are checked
+    n_unstable: np.ndarray  # [lanes]; negative, as in `Count`, unless the lane is checked
 
     @classmethod
     def empty(cls, rows: int, lanes: int) -> "Tracked":

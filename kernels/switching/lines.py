@@ -12,9 +12,7 @@ from ddesweep.kernels.switching.family import Family
 from ddesweep.kernels.switching.normal_form import describe
 
 _SAME = 1e-10  # crossings this close, as a share of the range, are at one value
-_CLEAR = (
-    1e-9  # a count is trusted where the nearest roots are this share of the slow scale off the axis
-)
+_CLEAR = 1e-9  # of the slow scale: a count is trusted with the roots this far off the axis
 
 
 class Lines(NamedTuple):
