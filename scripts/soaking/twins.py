@@ -61,18 +61,19 @@ class Linear(NamedTuple):
             return None
         even = (np.linspace(0, width, int(n) + 1) for width, n in zip(widths, samples, strict=True))
         omega = np.unique(np.concatenate([self.frequencies(), *even]))
-        density = min(density, int(_MOST_SAMPLES / len(omega)) + 1)
+        density = min(density, int(5 * _MOST_SAMPLES / len(omega)) + 1)
         omega = np.interp(
             np.arange(density * (len(omega) - 1) + 1) / density, np.arange(len(omega)), omega
         )
-        values = self.determinant(line + 1j * omega)
+        parts = np.array_split(line + 1j * omega, 1 + len(omega) // 50_000)
+        values = np.concatenate([self.determinant(part) for part in parts])
         for _ in range(60):
             ratios = values[1:] / values[:-1]
             coarse = np.flatnonzero(~(np.abs(np.log(ratios)) < 0.7))
             if not len(coarse):
                 turned = np.angle(ratios).sum() - size * np.angle(line + 1j * omega[-1])
                 return round(-turned / np.pi)
-            if len(omega) > 3 * _MOST_SAMPLES:
+            if len(omega) > 10 * _MOST_SAMPLES:
                 break
             middle = 0.5 * (omega[coarse] + omega[coarse + 1])
             omega = np.insert(omega, coarse + 1, middle)
