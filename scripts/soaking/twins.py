@@ -69,7 +69,8 @@ class Linear(NamedTuple):
         values = np.concatenate([self.determinant(part) for part in parts])
         for _ in range(60):
             ratios = values[1:] / values[:-1]
-            coarse = np.flatnonzero(~(np.abs(np.log(ratios)) < 0.7))
+            # A double root midway between two samples shows only beside them.
+            coarse = np.flatnonzero(np.convolve(~(np.abs(np.log(ratios)) < 0.7), [1, 1, 1], "same"))
             if not len(coarse):
                 turned = np.angle(ratios).sum() - size * np.angle(line + 1j * omega[-1])
                 return round(-turned / np.pi)
