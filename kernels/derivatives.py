@@ -109,21 +109,33 @@ def smooth_matrices(system: System, state: np.ndarray, parameters: np.ndarray) -
         left, right = (linearise(system, tie)(state, parameters).matrices for tie in (-1, 1))
         smooth = np.isclose(left, right, rtol=1e-10, atol=0).all(axis=(0, 1, 2))
         matrices[..., ~smooth] = np.nan
-    elif not system.equations:  # a JAX function, whose kinks cannot be read off
-        near, far = (_change_across(system, state, parameters, width) for width in (1e-12, 1e-9))
-        matrices[
-            ..., np.any((near > 0.5 * far) & (near > 1e-10 * np.abs(matrices)), axis=(0, 1, 2))
-        ] = np.nan
+    elif not system.equations:
+        matrices[..., ~_function_is_sound(system, state, parameters, matrices)] = np.nan
     return matrices
 
 
-def _change_across(
-    system: System, state: np.ndarray, parameters: np.ndarray, width: float
+def _function_is_sound(
+    system: System, state: np.ndarray, parameters: np.ndarray, matrices: np.ndarray
 ) -> np.ndarray:
-    """Of the matrices, from one side of `state` to the other. At a kink it does not shrink with `width`."""
-    step = width * np.sqrt(np.arange(2, len(state) + 2))[:, None] * np.maximum(np.abs(state), 1e-50)
-    left, right = (linearise(system)(state + side * step, parameters).matrices for side in (-1, 1))
-    return np.abs(right - left)
+    """[lanes], for a JAX function, whose kinks and overflows cannot be read off its text.
+
+    At a kink, the change in the matrices from one side to the other does not shrink with the step.
+    Where an overflow has lost a derivative, two secants agree with each other and not with it.
+    """
+    direction = np.sqrt(np.arange(2, len(state) + 2))[:, None] * np.maximum(np.abs(state), 1e-50)
+    changes, secants = [], []
+    for width in (1e-12, 1e-9, 1e-7):
+        left, right = (
+            linearise(system)(state + side * width * direction, parameters) for side in (-1, 1)
+        )
+        changes.append(np.abs(right.matrices - left.matrices))
+        secants.append((right.residual - left.residual) / (2 * width))
+    kinked = (changes[0] > 0.5 * changes[1]) & (changes[0] > 1e-10 * np.abs(matrices))
+    gap = np.abs(secants[2] - (matrices * direction).sum(axis=(0, 2)))
+    lost = (gap > 1e-4 * (np.abs(matrices) * direction).sum(axis=(0, 2))) & (secants[1] != 0)
+    lost &= np.abs(secants[2] - secants[1]) < 1e-3 * gap
+    # Beside a state at zero the steps are too small for a secant.
+    return ~kinked.any(axis=(0, 1, 2)) & ~(lost.any(axis=0) & np.any(state != 0, axis=0))
 
 
 def along_parameter(

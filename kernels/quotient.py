@@ -1,6 +1,7 @@
 """Division whose derivative does not square the divisor.
 
-JAX's own does, which underflows for a Hill function in molar units: (1e-9)¹⁸ is 1e-162.
+JAX's own does, which leaves the range of floats for a Hill function in molar units or in molecules:
+(1e10)¹⁶ is 1e160, and the derivative would come out as zero.
 """
 
 from typing import Any

@@ -156,15 +156,15 @@ def test_a_root_that_cancellation_leaves_at_zero_is_on_the_axis():
     assert (result.abscissa == 0).all()
 
 
-def test_a_steep_hill_function_in_molar_units():
+def test_a_steep_hill_function_in_molar_units_and_in_molecules():
     model = {
         "equations": {"x": "2*K*K^n/(K^n + x(t - 1)^n) - x"},
         "parameters": {"K": 1e-9, "n": 4},
         "equilibrium": {"x": "K"},
     }
-    result = run(model, axes={"n": [4, 18, 30]})
-    expected = [lambert_roots(-1, -n / 2, 1)[0].real for n in (4, 18, 30)]
-    np.testing.assert_allclose(result.abscissa, expected, rtol=1e-9)
+    result = run(model, axes={"K": [1e-9, 1e10], "n": [4, 18, 29]})
+    expected = [lambert_roots(-1, -n / 2, 1)[0].real for n in (4, 18, 29)]
+    np.testing.assert_allclose(result.abscissa, [expected] * 2, rtol=1e-9)
 
 
 def test_a_kink_in_a_jax_function_is_unresolved():
@@ -173,6 +173,14 @@ def test_a_kink_in_a_jax_function_is_unresolved():
 
     model = {"equations": rates, "states": ["x"], "parameters": {"c": 1}, "equilibrium": {"x": 0}}
     assert meanings(run(model, axes={"c": [-1, 0, 1]}).status) == ["ok", "unresolved", "ok"]
+
+
+def test_a_derivative_that_overflows_in_a_jax_function_is_unresolved():
+    def rates(t, x, past, p):
+        return 2 * p["K"] ** 21 / (p["K"] ** 20 + past(1) ** 20) - x
+
+    model = {"equations": rates, "states": ["x"], "parameters": {"K": 1}, "equilibrium": {"x": "K"}}
+    assert meanings(run(model, axes={"K": [1, 1e5, 1e10]}).status) == ["ok", "ok", "unresolved"]
 
 
 def test_a_long_delay_is_answered_and_a_huge_one_is_flagged():

@@ -49,6 +49,8 @@ def charts(panels: list[Axes], parts: list[xr.Dataset]) -> list[Any]:
     name = "abscissa" if "abscissa" in parts[0] else "n_unstable"
     values = np.concatenate([part[name].values[part["status"].values == 0] for part in parts])
     style, bar = _diverging(values) if name == "abscissa" else _counted(values)
+    # A conserved quantity holds the abscissa at zero.
+    stable = "white" if name == "abscissa" and not np.any(values < 0) else "blue"
     handles: list[Any] = []
     for ax, part in zip(panels, parts, strict=True):
         answered = part["status"].values == 0
@@ -58,7 +60,7 @@ def charts(panels: list[Axes], parts: list[xr.Dataset]) -> list[Any]:
             x, y = (part[axis].values for axis in axes_of(part))
             ax.contour(x, y, level.T, [0.0], colors=INK, linewidths=1.0)
             handles.append(
-                Line2D([], [], color=INK, lw=1.0, label="stability boundary (blue is stable)")
+                Line2D([], [], color=INK, lw=1.0, label=f"stability boundary ({stable} is stable)")
             )
         elif answered.any() and not level.min() <= 0 < level.max():
             label = "unstable" if level.max() > 0 else "stable"
