@@ -85,7 +85,7 @@ def _run(
         buffers = Buffers(*(jax.device_put(np.zeros((setup.lanes, *shape))) for shape in shapes))
     while np.any(points >= 0):
         # Often enough that few lanes idle, and seldom enough that the host costs little.
-        rounds = np.int32(np.clip(np.median(lanes.motion.attempts[points >= 0]) // 400, 4, 64))
+        rounds = np.int32(np.clip(np.median(lanes.motion.attempts[points >= 0]) // 400, 6, 64))
         lanes, buffers = _kernel(setup)(controls, rounds, inputs, lanes, first_rows, buffers)
         lanes = jax.tree.map(np.array, lanes)
         _give_up_on_slow(lanes, controls, max_steps)

@@ -110,7 +110,7 @@ def attempt(setup: Setup, inputs: Inputs, motion: Motion, rows: Window, end: Any
     return Attempt(
         state=states[-1],
         slope=last,
-        error=length * _combination(_ERROR, slopes),
+        error=kept(length * _combination(_ERROR, slopes)),
         segment=segment,
         guess_error=jnp.where(short & (lags > 0), guess_error, 0.0),
         probe=(states[-1][0] - states[-2][0], slopes[-1][0] - slopes[-2][0]),

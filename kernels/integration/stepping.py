@@ -63,6 +63,7 @@ def advance(setup: Setup, controls: Controls, inputs: Inputs, motion: Motion, hi
         negative = sound & (tried.state[0] < lowest - scale[0]) & (waived == 0)
         accepted, lowest = accepted & ~negative.any(axis=0), jnp.where(negative, -jnp.inf, lowest)
         tried = tried._replace(state=tried.state.at[0].max(lowest))
+    accepted = kept(accepted)
     moved = accepted & (length > 0)
 
     factor = jnp.clip(

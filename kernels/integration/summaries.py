@@ -25,7 +25,7 @@ def gather(
 
     first, last = before.slope[0], after.slope[0]
     turns = (first > 0) != (last > 0)
-    offset = _turning_point(polynomial, first, last, length)
+    offset = kept(_turning_point(polynomial, first, last, length))
     extreme = kept(jnp.where(turns, horner(polynomial, offset), after.state[0]))
     edges = (
         controls.transient + (controls.t_end - controls.transient) * np.linspace(0, 1, 5)[:, None]
@@ -43,11 +43,12 @@ def gather(
     dipped = summary.crest - trough > wiggle
     peaked = turned & dipped & (extreme[seen] - trough > wiggle)
     written = peaked | (turned & ~dipped & (extreme[seen] > summary.crest))
+    peaked, written = kept((peaked, written))
     peak_count = summary.peak_count + peaked
     row = jnp.where(written, (peak_count - 1) & (setup.peaks - 1), setup.peaks)
-    when = kept(offset[seen])
+    when = offset[seen]
     time, states = before.time + when, horner(polynomial, when)
-    integrals = summary.integral + when * horner(antiderivative, when)
+    integrals = kept(summary.integral + when * horner(antiderivative, when))
     # On a plateau, errors set the time of the peak. The centre of the rise to it, ∫t dx/∫dx, is sure.
     here = kept(jnp.stack([extreme[seen], extreme[seen] * time - integrals[seen]]))
     lower = counted & turns[seen] & ~turned & (here[0] < summary.valley[0])
