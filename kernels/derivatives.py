@@ -24,6 +24,11 @@ class FirstOrder(NamedTuple):
     matrices: Any  # [1 + m, n, n, lanes]
 
 
+def _kinked_functions(larger: Callable[[Any, Any], Any]) -> dict[str, Any]:
+    """max, min and abs, from one rule for which of two values is the larger."""
+    return {"max": larger, "min": lambda a, b: -larger(-a, -b), "abs": lambda a: larger(a, -a)}
+
+
 def first_order(system: System, state: Any, parameters: Any, tie: int = 0) -> FirstOrder:
     """The kernel, for `state` [n, lanes] and `parameters` [p, lanes].
 
@@ -36,11 +41,7 @@ def first_order(system: System, state: Any, parameters: Any, tie: int = 0) -> Fi
             (first - second >= -margin) if tie > 0 else (first - second > margin), first, second
         )
 
-    one_sided: dict[str, Any] = {
-        "max": larger,
-        "min": lambda a, b: -larger(-a, -b),
-        "abs": lambda a: larger(a, -a),
-    }
+    one_sided = _kinked_functions(larger)
     slots, size, _ = system.pattern.shape
     used = [(int(slot), int(j)) for slot, j in np.argwhere(system.pattern.any(axis=1))]
 
@@ -72,11 +73,7 @@ def by_complex_step(system: System, state: np.ndarray, parameters: np.ndarray) -
     def larger(first: Any, second: Any) -> Any:
         return np.where(np.real(first) >= np.real(second), first, second)
 
-    kinked: dict[str, Any] = {
-        "max": larger,
-        "min": lambda a, b: -larger(-a, -b),
-        "abs": lambda a: larger(a, -a),
-    }
+    kinked = _kinked_functions(larger)
     table = [list(state)] * len(system.pattern)
     matrices = np.zeros((*system.pattern.shape, state.shape[1]))
     for slot, j in np.argwhere(system.pattern.any(axis=1)):

@@ -75,8 +75,8 @@ def classify(
         )
         at_rest[doubtful] = holds(doubtful, reach[:, doubtful])
 
-    moving = ~quiet & (quarters[-1] > 10 * _NOISE * rtol * levels)
-    lively = covered & ~quiet.all(axis=0) & (quarters[-1] > 10 * _NOISE * rtol * levels)[observed]
+    above_noise = quarters[-1] > 10 * _NOISE * rtol * levels
+    moving, lively = ~quiet & above_noise, covered & ~quiet.all(axis=0) & above_noise[observed]
     section = _section(
         evidence,
         observed,

@@ -135,9 +135,9 @@ def _history(
     for state in setup.remembering:
         solution[state] = remembered(setup, state, parameters, 0 * longest[None], controls.rtol)[0]
     span = np.exp2(np.ceil(np.log2(longest + 1e-300)))  # so that many lanes share a table
-    times = np.linspace(-1, 0, TABLE_NODES)[:, None] * span
     table = np.zeros((len(setup.tabled), TABLE_NODES, len(span)))
     for values, state in zip(table, setup.tabled, strict=True):
+        times = np.linspace(-1, 0, TABLE_NODES)[:, None] * span
         values[:] = remembered(setup, state, parameters, times, controls.rtol)
         # The quintic through six nodes errs by about this.
         error = 0.02 * np.abs(np.diff(values, 6, axis=0)).max(axis=0)

@@ -40,7 +40,8 @@ class Points:
         self.delays = delays  # [m, points]
         if scales is None:
             strength = np.abs(matrices).sum(axis=0)
-            scales = fastest_rate(strength), slowest_rate(strength, fastest_rate(strength))
+            fastest = fastest_rate(strength)
+            scales = fastest, slowest_rate(strength, fastest)
         self.rates, self.slowest = scales  # [linearisations]
         self.terms = terms_of(pattern)
         # In a long expansion of high degree much cancels, so its bounds allow only tiny steps.
