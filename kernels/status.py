@@ -14,6 +14,7 @@ class Status(IntEnum):
     STEP_LIMIT = 5
     UNDERFLOW = 6
     OVERFLOW = 7
+    NO_CYCLE = 8
 
 
 REMEDIES = {
@@ -24,6 +25,7 @@ REMEDIES = {
     Status.STEP_LIMIT: "too many steps; check t_end against the model's time scale, loosen rtol or raise simulate.max_steps",
     Status.UNDERFLOW: "a population fell below 1e-280 and came back; write the model in its logarithm",
     Status.OVERFLOW: "only the first ones fit; raise max_crossings, or max_points and max_special",
+    Status.NO_CYCLE: "the periodic solution ends before these points; task=branches shows how",
 }
 
 
@@ -55,3 +57,38 @@ class Special(IntEnum):
     DOUBLE_HOPF = 1
     ZERO_HOPF = 2
     BOGDANOV_TAKENS = 3
+    CUSP = 4
+
+
+class Solution(IntEnum):
+    """What a point of a branch is."""
+
+    EQUILIBRIUM = 0
+    CYCLE = 1
+
+
+class Bifurcation(IntEnum):
+    """Points of codimension one on a branch."""
+
+    HOPF = 0
+    FOLD = 1
+    BRANCH_POINT = 2
+    CYCLE_FOLD = 3
+    PERIOD_DOUBLING = 4
+    TORUS = 5
+
+
+class End(IntEnum):
+    """Why a branch stops."""
+
+    EDGE = 0  # of the range
+    HOPF = 1
+    HOMOCLINIC = 2  # the period grows without bound
+    PERIOD_DOUBLING = 3  # a doubled cycle has met a plain one
+    CLOSED = 4  # it has come back to where it began
+    EXTINCTION = 5  # a population reaches zero
+    UNBOUNDED = 6
+    UNDERFLOW = 7  # a population falls out of the range of floats
+    UNRESOLVED = 8  # the next point failed its check
+    OVERFLOW = 9  # of the limit on steps
+    BRANCH_POINT = 10

@@ -31,6 +31,11 @@ def derivatives(states: int, share: float = 1.0) -> Width:
     return Width(int(share * (8 + 2**10 // states**2 * 8)))
 
 
+def nodes(inputs: int) -> Width:
+    """For a model with that many `inputs`, at the nodes of one orbit's mesh."""
+    return Width(136, 4) if inputs <= 12 else Width(40, 2)
+
+
 def tracking(states: int, *, expanded: bool, compiled: bool) -> int:
     """The points whose roots the host tracks together."""
     if expanded:

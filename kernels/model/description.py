@@ -31,6 +31,7 @@ _KEYS = (
     "states",
     "definitions",
     "positive",
+    "period",
     "parameter_sets",
     "indices",
     *_SET_KEYS,
@@ -50,6 +51,7 @@ class Model:
     history: tuple[Node, ...] | None
     initial: Mapping[str, Node]  # the states that do not start where their history ends
     positive: bool
+    period: Node | None  # of the forcing
     names: Names
     chains: tuple[Chain, ...]  # of the distributed delays
     mapping: Mapping[
@@ -129,6 +131,7 @@ def build_model(
         history=_for_all_states(sections, scope, "history"),
         initial=_per_state(sections, scope, "initial"),
         positive=_truth(entries.get("positive", False), f"{where}: positive"),
+        period=_period(entries.get("period"), scope, f"{where}: period"),
         names=names,
         chains=tuple(scope.chains.values()),
         mapping=entries,
@@ -136,6 +139,10 @@ def build_model(
     for kind in entries.keys() & DATA_KEYS:
         entries[kind] = {name: model.data[name].values.tolist() for name in getattr(names, kind)}
     return model
+
+
+def _period(value: object, scope: Scope, where: str) -> Node | None:
+    return None if value is None else element(scope.bind(read_expression(value, where), where), 0)
 
 
 def _require_distinct(names: Names, where: str) -> None:

@@ -52,6 +52,7 @@ def check_run(given: dict[str, Any], model_source: str = "model") -> Run:
         "history",
         "initial",
         "positive",
+        "period",
         "indices",
         *DATA_KEYS,
     } & given.keys():

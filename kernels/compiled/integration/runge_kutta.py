@@ -10,8 +10,9 @@ import numpy as np
 
 from ddesweep.kernels.batching.loops import kept
 from ddesweep.kernels.compiled.integration.history import Window, delayed, pick, value_at
-from ddesweep.kernels.compiled.integration.sides import Held, Moment, Reading, slopes
+from ddesweep.kernels.compiled.integration.sides import Moment, slopes
 from ddesweep.kernels.compiled.integration.types import UNROLLED, Inputs, Motion, Segment, Setup
+from ddesweep.kernels.compiled.switchboard import Held, Reading
 from ddesweep.kernels.shapes import Array, Float, Mask, Reals, States, Vectors
 
 NODES = np.array([1 / 5, 3 / 10, 4 / 5, 8 / 9, 1])

@@ -51,7 +51,7 @@ def find_crossings(family: Family, room: int) -> Lines:
     lanes = np.flatnonzero(status == Status.OK)
     if family.multiples is not None and len(lanes):
         candidates, never_crossed = from_frequencies(family, lanes, room + 2)
-        put(result, lanes, take(_checked(family, candidates, lanes, ends, room), lanes))
+        put(result, lanes, take(checked(family, candidates, lanes, ends, room), lanes))
         answered = lanes[result.status[lanes] != Status.UNRESOLVED]
         result.always_stable[answered] = 0
         # Counted from just left of the axis, since a root at zero is one at every delay.
@@ -61,7 +61,7 @@ def find_crossings(family: Family, room: int) -> Lines:
     for part in (lanes[start : start + 128] for start in range(0, len(lanes), 128)):
         candidates, failed = from_real_parts(family, part, ends[:, part])
         part = np.setdiff1d(part, failed)
-        put(result, part, take(_checked(family, candidates, part, ends, room), part))
+        put(result, part, take(checked(family, candidates, part, ends, room), part))
     return result
 
 
@@ -81,7 +81,7 @@ def _distinct(family: Family, candidates: Candidates) -> Candidates:
     return take(candidates, new)
 
 
-def _checked(
+def checked(
     family: Family, candidates: Candidates, lanes: np.ndarray, ends: np.ndarray, room: int
 ) -> Lines:
     """Each crossing changes the count by a known amount. Those must add up to the counts in all gaps."""

@@ -1,0 +1,1 @@
+"""Periodic solutions by collocation: the scheme, its equations, and their batched solution."""

@@ -1,0 +1,142 @@
+"""The collocation equations and their derivatives, in NumPy or in JAX.
+
+At each node of an interval of width h, with u the states or their logarithms and g their rates,
+
+    r = (the derivative of u across the interval) − h·T·g(t, u(s), u(s − τ/T)) = 0.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ddesweep.kernels.batching.loops import namespace
+from ddesweep.kernels.compiled.cycles.scheme import (
+    Orbit,
+    Stencil,
+    applied,
+    node_phases,
+    read,
+    scheme,
+    stencil,
+)
+from ddesweep.kernels.compiled.switchboard import Board, Held, Reading
+from ddesweep.kernels.model.system import System
+from ddesweep.kernels.shapes import Array, Bool, Float, Parameters, Reals, States
+
+_UNROLLED_INPUTS = 12
+
+
+class Instants(NamedTuple):
+    """All that the equations read, at many times."""
+
+    inputs: Float[Array, "n+reads lanes"]  # the states now, then the delayed reads
+    time: Reals
+    logs: Bool[Array, "n lanes"]
+    parameters: Parameters
+
+
+class Linear(NamedTuple):
+    """The equations at an orbit."""
+
+    residual: Float[Array, "n N d lanes"]
+    motion: Float[Array, "n N d lanes"]  # h·T·g
+    jacobian: Float[Array, "n n+reads N d lanes"]  # of `motion`, in the inputs
+    stretch: Float[Array, "n N d lanes"]  # ∂r/∂ln T
+    reads: Stencil  # [reads, N, d, lanes]
+
+
+def input_states(system: System) -> np.ndarray:
+    """[n + reads]: the state that each input is a value of."""
+    return np.concatenate([np.arange(len(system.states)), system.reads[:, 1]]).astype(int)
+
+
+def rates(system: System, at: Instants, held: Held | None = None) -> tuple[States, Reading]:
+    """g, and the reading of the switches."""
+    size, logs = len(system.states), at.logs[input_states(system)]
+    values = jnp.where(logs, jnp.exp(jnp.where(logs, at.inputs, 0.0)), at.inputs)
+    board = Board(held, len(at.time))
+    functions = board.functions() if system.has_switches else None
+    sides = system.rates_of(jnp, values[:size], values[size:], at.parameters, at.time, functions)
+    return sides * jnp.exp(-jnp.where(at.logs, at.inputs[:size], 0.0)), board.reading()
+
+
+def field(system: System, at: Instants, middle: Instants | None) -> tuple[States, Array]:
+    """g and its Jacobian [n, n + reads, lanes], with each switch as it is in the `middle` of the interval."""
+    held = None
+    if middle is not None:
+        reading = rates(system, middle)[1]
+        held = Held(reading.modes, reading.gauges, jnp.full_like(reading.gauges, np.inf))
+
+    def sides(inputs: Array) -> States:
+        moved = at._replace(inputs=inputs)
+        values = rates(system, moved, held)[0]
+        if held and system.is_partial:  # as √x is, a branch may be undefined past its switch
+            values = jnp.where(jnp.isfinite(values), values, rates(system, moved)[0])
+        return values
+
+    values, linear = jax.linearize(sides, at.inputs)
+
+    def column(unit: Array) -> States:
+        return linear(unit[:, None] + jnp.zeros_like(at.time))
+
+    units = np.eye(len(at.inputs))
+    if len(units) <= _UNROLLED_INPUTS:
+        return values, jnp.stack(list(map(column, units)), axis=1)
+    return values, jax.lax.map(column, units).swapaxes(0, 1)
+
+
+def read_lags(system: System, orbit: Orbit) -> Float[Array, "reads lanes"]:
+    """The delay of each read, in periods."""
+    delays = system.delay_values(namespace(orbit), orbit.parameters)
+    return delays[system.reads[:, 0].astype(int)] / orbit.period
+
+
+def flattened(orbit: Orbit, inputs: Array, phases: Array) -> Instants:
+    """From `inputs` [n + reads, ..., lanes] at `phases` [..., lanes]."""
+    xp, shape = namespace(orbit), phases.shape
+
+    def spread(rows: Array) -> Array:
+        rows = rows.reshape(len(rows), *[1] * (len(shape) - 1), shape[-1])
+        return xp.broadcast_to(rows, (len(rows), *shape)).reshape(len(rows), phases.size)
+
+    time = (phases * orbit.period).reshape(-1)
+    return Instants(
+        inputs.reshape(len(inputs), -1), time, spread(orbit.logs), spread(orbit.parameters)
+    )
+
+
+def linearised(
+    system: System,
+    orbit: Orbit,
+    evaluate: Callable[[Instants, Instants | None], tuple[States, Array]],
+    depth: int | None = None,
+    constant: bool = False,
+) -> Linear:
+    """`evaluate` is `field`. No read is more than `depth` periods back. A `constant` orbit needs no reading."""
+    xp, (size, count, degree, _) = namespace(orbit), orbit.values.shape
+    phases, lags = node_phases(orbit.edges, degree), read_lags(system, orbit)[:, None, None]
+    cells = (None if depth is None else -depth * count, np.arange(count)[:, None, None])
+    reads = stencil(orbit.edges, degree, phases - lags, cells)
+    states = input_states(system)[size:]
+    past = orbit.values[states] if constant else read(orbit.values, states[:, None, None, None], reads)
+    inputs, middle = xp.concatenate([orbit.values, past]), None
+    if system.has_switches:
+        central = (
+            xp.broadcast_to(part[..., degree // 2, None, :], part.shape) for part in (inputs, phases)
+        )
+        middle = flattened(orbit, *central)
+    steps = (orbit.widths * orbit.period)[:, None]
+    motion, jacobian = (
+        part.reshape(*part.shape[:-1], *phases.shape) * steps
+        for part in evaluate(flattened(orbit, inputs, phases), middle)
+    )
+    if constant:
+        return Linear(-motion, motion, jacobian, -motion, reads)
+    # Less the left end, so that a small swing about a large mean keeps its digits.
+    change = applied(scheme(degree).slopes, orbit.ends - orbit.ends[:, :, :1])
+    slopes = read(change / orbit.widths[:, None], states[:, None, None, None], reads)
+    stretch = -motion - (jacobian[:, size:] * (slopes * lags)).sum(axis=1)
+    return Linear(change - motion, motion, jacobian, stretch, reads)

@@ -1,0 +1,77 @@
+"""The whole diagram: equilibria, then the cycles from their Hopf points, then each generation of doublings."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from ddesweep.kernels.compiled.cycles.scheme import Orbit
+from ddesweep.kernels.host.branches.equilibria import equilibrium_strands
+from ddesweep.kernels.host.branches.locating import Locator, unstable
+from ddesweep.kernels.host.branches.records import Point, Request, Special, Strand
+from ddesweep.kernels.host.branches.tracing import Trail, trace
+from ddesweep.kernels.host.cycles.checking import Checked
+from ddesweep.kernels.host.cycles.origins import Origin, doubling_origin, first_cycle
+from ddesweep.kernels.host.cycles.profiles import extremes
+from ddesweep.kernels.host.line import Line
+from ddesweep.kernels.host.switching.family import Family
+from ddesweep.kernels.status import Bifurcation, End, Solution
+
+_AT_THE_ORIGIN = 1e-7  # in place: no cycle can be told from its origin this near it
+
+
+def diagram(family: Family, request: Request) -> list[Strand]:
+    """For a family of one lane and one free parameter."""
+    line = Line(family.system, family.ties, *family.free, *family.ranges[0], family.base)
+    strands, hopfs = equilibrium_strands(family, line, request)
+    origins = [hopf.origin for hopf in hopfs if hopf.origin]
+    for generation in range(1 + request.doublings):
+        began, new = End.PERIOD_DOUBLING if generation else End.HOPF, []
+        while origins:
+            origin, *origins = origins
+            if first := first_cycle(line, origin, request.multipliers):
+                trail = trace(line, first, request.multipliers, bool(generation), origins)
+                origins = [other for other in origins if other is not trail.arrival]
+                new.append(_strand(line, origin, trail, began, request))
+            elif _AT_THE_ORIGIN < line.place_in(origin.orbit.parameters) < 1 - _AT_THE_ORIGIN:
+                new.append(Strand(Solution.CYCLE, (began, End.UNRESOLVED)))
+        strands += new
+        origins = [
+            doubling_origin(line.system, special.point.orbit)
+            for strand in new
+            for special in strand.specials
+            if special.kind == Bifurcation.PERIOD_DOUBLING and special.point.orbit and generation < request.doublings
+        ]
+    return strands
+
+
+def _strand(line: Line, origin: Origin | None, trail: Trail, began: End, request: Request) -> Strand:
+    """The traced cycles, with those at bifurcations and at the values that were asked for."""
+    locator, strand = Locator(line, request.multipliers), Strand(Solution.CYCLE, (began, trail.end))
+
+    def point_of(cycle: Checked, is_wanted: bool = False) -> Point:
+        orbit, listed = cycle.solved.orbit, cycle.multipliers.listed(request.multipliers)[:, 0]
+        value = line.value_in(orbit.parameters)
+        return Point(value, unstable(cycle), extremes(orbit)[..., 0], orbit, listed, is_wanted or value in request.at)
+
+    cycles = locator.filled_in(trail.cycles)
+    stations: list[tuple[Orbit, float, Point | None]] = [(origin.orbit, 1.0, None)] if origin else []
+    for first, last in pairwise([*cycles, None]):
+        assert first is not None
+        stations.append((first.solved.orbit, first.fineness, point_of(first)))
+        found, whole = locator.bifurcations(first, last) if last else ([], True)
+        strand.is_whole &= whole
+        for kind, value, period, cycle, _ in found:
+            stations.append((cycle.solved.orbit, cycle.fineness, point := point_of(cycle)))
+            strand.specials.append(Special(kind, value, period, point))
+    stations += [(trail.arrival.orbit, 1.0, None)] if trail.arrival else []
+    for (before, fineness, point), (after, finer, onward) in pairwise([*stations, stations[-1]]):
+        strand.points += [point] if point else []
+        low, high = (line.value_in(orbit.parameters) for orbit in (before, after))
+        for value in sorted(request.at, reverse=high < low):
+            if min(low, high) < value < max(low, high):
+                ends = (before, after) if onward else (after, before)
+                if exact := locator.at_value(*ends, value, max(fineness, finer)):
+                    strand.points.append(point_of(exact, is_wanted=True))
+                elif np.abs(line.place(np.array([low, high])) - line.place(value)).min() > _AT_THE_ORIGIN:
+                    strand.is_whole = False
+    return strand

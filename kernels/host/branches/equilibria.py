@@ -1,0 +1,182 @@
+"""The branches of equilibria along one parameter, with their folds, branch points and Hopf points."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddesweep.kernels.batching.lanes import take
+from ddesweep.kernels.host.branches.records import Point, Request, Special, Strand
+from ddesweep.kernels.host.branches.rest_curve import ArcFamily, RestCurve
+from ddesweep.kernels.host.cycles.origins import Hopf, hopf_points
+from ddesweep.kernels.host.equilibria.anchor import is_regular
+from ddesweep.kernels.host.equilibria.arcs import CROSSING_STEP, Arc, state_units
+from ddesweep.kernels.host.equilibria.newton import corrected
+from ddesweep.kernels.host.line import Line
+from ddesweep.kernels.host.switching.candidates import from_real_parts
+from ddesweep.kernels.host.switching.extent import sample_places
+from ddesweep.kernels.host.switching.family import Family
+from ddesweep.kernels.host.switching.lines import checked, find_crossings
+from ddesweep.kernels.host.switching.zeros import solve_brackets
+from ddesweep.kernels.status import Bifurcation, End, Solution, Status
+
+_MOST_ARCS = 24
+_MOST_CROSSINGS = 256
+_OFF_THE_JUNCTION = 3e-4  # in arclength, where a crossing branch is picked up
+_SAME_JUNCTION = 1e-4
+
+
+class Traced(NamedTuple):
+    """An arc, and the branch points that it leaves from or arrives at, as points [n + 1, 1]."""
+
+    arc: Arc
+    ends: tuple[End, End]
+    origin: np.ndarray | None = None
+
+
+def equilibrium_strands(
+    family: Family, line: Line, request: Request
+) -> tuple[list[Strand], list[Hopf]]:
+    """For a family of one lane. The first is the branch that the other tasks follow."""
+    places = np.append(sample_places(np.array([0, 1]), 33)[1:-1], line.place_in(family.branch.parameters))
+    places = places[(places > 0) & (places < 1)]
+    places = places[np.argsort(np.abs(places - np.nan_to_num(line.place_in(family.branch.parameters))))]
+    sample = family.at(np.zeros(len(places), int), line.value(places)[None])
+    sound = (sample.status == Status.OK) & is_regular(line.system, sample.state, sample.parameters)
+    if not sound.any():
+        return [], []
+    curve = RestCurve(family.branch, state_units(family.branch, *take(sample[3:1:-1], sound)), line)
+    seeds = np.vstack([curve.tamed(sample.state), places])[:, sound]
+    strands, hopfs, junctions = [], [], []
+    for traced in _arcs(curve, seeds, request.switches):
+        strand, found = _strand(family, curve, traced, request, junctions)
+        strands.append(strand)
+        hopfs += found
+    return strands, hopfs
+
+
+def _arcs(curve: RestCurve, seeds: np.ndarray, switches: bool) -> list[Traced]:
+    """Through all `seeds` [n + 1, k], and then across their branch points."""
+    found: list[Traced] = []
+
+    def is_new(start: Arc) -> bool:
+        known = any(each.arc.passes(start.points) for each in found)
+        return len(found) < _MOST_ARCS and bool(np.isfinite(start.points).all()) and not known
+
+    for seed in seeds.T[..., None]:
+        if is_new(Arc(seed, seed, seed, seed)):
+            arc, *ends = curve.whole(curve.corrected(seed, np.eye(len(seed))[:, -1:]))
+            found += [Traced(arc, tuple(ends))] * (len(arc.sign) > 1)  # type: ignore[arg-type]
+    for traced in found if switches else ():  # which grows
+        for length in _junctions(traced.arc):
+            point, along = (traced.arc.spline()([length], order) for order in (0, 1))
+            jacobian = curve.equations(point)[1][..., 0] / curve.row_sizes(traced.arc)
+            across = np.linalg.svd(np.vstack([jacobian, along.T]))[2][-1][:, None]
+            for way in (across, -across):
+                start = curve.corrected(point + _OFF_THE_JUNCTION * way, way, 30)
+                allowed = not curve.branch.positive or start.points[: curve.system.own_states].min() >= 0
+                if allowed and 0 < start.points[-1, 0] < 1 and is_new(start):
+                    arc, end = curve.traced(start, _OFF_THE_JUNCTION)
+                    arc, end = _before(arc, end, point)
+                    found += [Traced(arc, (End.BRANCH_POINT, end), point)] * (len(arc.sign) > 1)
+    return found
+
+
+def _before(arc: Arc, end: End, origin: np.ndarray) -> tuple[Arc, End]:
+    """A loop that left a branch point stops when it is back there."""
+    back = np.flatnonzero(np.linalg.norm(arc.points - origin, axis=0) < 0.5 * _OFF_THE_JUNCTION)
+    return (take(arc, slice(back[0])), End.BRANCH_POINT) if len(back) else (arc, end)
+
+
+def _junctions(arc: Arc) -> np.ndarray:
+    """The lengths along the arc at which another crosses it."""
+    before, lengths = np.flatnonzero(arc.sign[:-1] != arc.sign[1:]), arc.lengths
+    share = 1 / (1 + np.exp(np.diff(arc.log_size)[before]))
+    # An arc that ends at the junction was cut back to it.
+    share = np.where((before == len(lengths) - 2) & (arc.points[:-1, -1] == 0).any(), 1.0, share)
+    return lengths[before] + share * np.diff(lengths)[before]
+
+
+def _strand(
+    family: Family, curve: RestCurve, traced: Traced, request: Request, known: list[np.ndarray]
+) -> tuple[Strand, list[Hopf]]:
+    """`known` gathers the branch points, so that each is listed once."""
+    arc, line = traced.arc, curve.line
+    along, junctions = ArcFamily(family, curve, arc), _junctions(arc)
+    strand = Strand(Solution.EQUILIBRIUM, traced.ends)
+    lengths, omega, strand.is_whole = _crossings(family, along, junctions, traced.ends)
+    hopfs = hopf_points(along, along.at_lengths(lengths[omega > 0]), omega[omega > 0])
+    slopes = along.spline(np.add.outer([-CROSSING_STEP, CROSSING_STEP], lengths), 1)[-1]
+    real = np.where(slopes[0] * slopes[1] < 0, Bifurcation.FOLD, Bifurcation.BRANCH_POINT)
+    kinds = [*np.where(omega > 0, Bifurcation.HOPF, real), *[Bifurcation.BRANCH_POINT] * len(junctions)]
+    periods = [*np.where(omega > 0, 2 * np.pi / omega, np.nan), *np.nan * junctions]
+    marked = np.append(lengths, junctions)
+    # The tiny steps across a branch point add nothing to a diagram.
+    ordinary = arc.lengths[np.abs(arc.lengths - np.append(marked, -1)[:, None]).min(axis=0) > 1e-3]
+    ordinary = np.setdiff1d(np.union1d(ordinary, arc.lengths[[0, -1]]), marked)
+    wanted, values = _at_values(along, np.union1d(arc.lengths, marked), request.at)
+    apart = np.abs(ordinary - np.append(wanted, -1)[:, None]).min(axis=0) > 1e-9
+    every = np.concatenate([marked, wanted, ordinary[apart]])
+    sample = along.at_lengths(every)
+    found = np.array([line.value_in(column) for column in sample.parameters.T[..., None]])
+    asked = np.arange(len(marked), len(marked) + len(wanted))
+    found[asked] = values
+    exact = corrected(line.system, sample.state[:, asked], line.parameters(values))
+    sample.state[:, asked] = np.where(exact[1].solved, exact[0], sample.state[:, asked])
+    counts = along.counts(sample)
+    points = [
+        Point(found[i], counts[i], np.tile(sample.state[:, i], (2, 1)), is_wanted=i in asked)
+        for i in range(len(every))
+    ]
+    kept = (counts >= 0) | (np.arange(len(every)) < len(marked))
+    strand.points = [points[i] for i in np.argsort(every, kind="stable") if kept[i]]
+    strand.is_whole &= bool(kept[asked].all())
+    for kind, period, point, place in zip(kinds, periods, points, along.spline(marked).T, strict=False):
+        if kind == Bifurcation.BRANCH_POINT:
+            if any(np.linalg.norm(place - other) < _SAME_JUNCTION for other in known):
+                continue
+            known.append(place)
+        strand.specials.append(Special(Bifurcation(kind), point.value, period, point))
+    return strand, hopfs
+
+
+def _crossings(
+    family: Family, along: ArcFamily, junctions: np.ndarray, ends: tuple[End, End]
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The lengths and frequencies at which roots cross the axis, away from `junctions`, and whether those are all."""
+    total = along.ranges[0, 1]
+    if family.slopes is not None:
+        found = [find_crossings(family, _MOST_CROSSINGS)]
+        found[0].value[:] = along.curve.line.place(found[0].value) * total
+    else:
+        cuts = np.concatenate([[0], junctions, [total]])
+        margins = np.full(len(cuts), _OFF_THE_JUNCTION / 3)
+        margins[[0, -1]] *= [end not in (End.EDGE, End.CLOSED) for end in ends]
+        found, lanes = [], np.zeros(1, int)
+        for piece in np.stack([(cuts + margins)[:-1], (cuts - margins)[1:]]).T[..., None]:
+            if piece[0] < piece[1]:
+                candidates, failed = from_real_parts(along, lanes, piece)
+                sound = np.setdiff1d(lanes, failed)
+                found.append(checked(along, candidates, sound, piece, _MOST_CROSSINGS))
+    lengths, omega = (
+        np.concatenate([np.zeros(0), *(each[row][:, 0] for each in found)]) for row in (0, 1)
+    )
+    used = np.isfinite(lengths)
+    return lengths[used], omega[used], all(each.status[0] == Status.OK for each in found)
+
+
+def _at_values(
+    along: ArcFamily, lengths: np.ndarray, values: tuple[float, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each length at which the arc has one of `values`, and that value. It does not turn between `lengths`."""
+    targets = along.curve.line.place(np.array(values))
+
+    def gap(which: np.ndarray, length: np.ndarray) -> np.ndarray:
+        return along.points_at(length)[-1] - targets[target[which]]
+
+    gaps = along.points_at(lengths)[-1] - targets[:, None]
+    gaps[np.abs(gaps) < 1e-13] = 0.0
+    (target, cell), (hit, node) = np.nonzero(gaps[:, :-1] * gaps[:, 1:] < 0), np.nonzero(gaps == 0)
+    between = solve_brackets(
+        gap, lengths[cell], lengths[cell + 1], gaps[target, cell], gaps[target, cell + 1]
+    )
+    return np.append(between, lengths[node]), np.array(values)[np.append(target, hit)]

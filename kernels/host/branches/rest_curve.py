@@ -1,0 +1,73 @@
+"""Equilibria along one parameter as a curve, and as a family in its arclength."""
+
+import numpy as np
+
+from ddesweep.kernels.host.equilibria.anchor import Branch
+from ddesweep.kernels.host.equilibria.arcs import Arc, Curve
+from ddesweep.kernels.host.equilibria.newton import local
+from ddesweep.kernels.host.line import Line
+from ddesweep.kernels.host.linearising import sensitivities, smooth_matrices
+from ddesweep.kernels.host.switching.family import Family, Sample
+from ddesweep.kernels.status import Status
+
+
+class RestCurve(Curve):
+    """The rates are zero."""
+
+    def __init__(self, branch: Branch, units: np.ndarray, line: Line) -> None:
+        super().__init__(branch, units)
+        self.line, self.sensitivity = line, sensitivities(line.system, line.ties, line.name)
+
+    def equations(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With exact derivatives, which a branch point needs."""
+        state, parameters = self.state(points), self.line.parameters(self.line.value(points[-1]))
+        here = local(self.system, state, parameters)
+        slope = self.sensitivity(state, 0 * state, parameters)[0].residual
+        # √p has no slope at the edge p = 0, where the parameter is held anyway.
+        slope = np.nan_to_num(slope * self.line.slope(points[-1]), posinf=0, neginf=0)
+        return here.residual, np.hstack([here.jacobian * self.stretching(points), slope[:, None]])
+
+    def row_sizes(self, arc: Arc) -> np.ndarray:
+        """[n, 1]: of the Jacobian along an arc. At one point a whole row may vanish."""
+        sizes = np.median(np.abs(self.equations(arc.spline()(np.linspace(0, arc.lengths[-1], 9)))[1]).max(axis=1), axis=1)
+        return np.where(sizes > 0, sizes, 1.0)[:, None]
+
+
+class ArcFamily(Family):
+    """One lane, whose free parameter is the length along an arc. So a fold is an ordinary crossing."""
+
+    def __init__(self, family: Family, curve: RestCurve, arc: Arc) -> None:
+        ranges = np.array([[0, arc.lengths[-1]]])
+        super().__init__(family.branch, family.ties, family.free, ranges, family.base, False)
+        self.curve, self.spline = curve, arc.spline()
+        self.slopes = None
+
+    def points_at(self, lengths: np.ndarray) -> np.ndarray:
+        """[n + 1, points]."""
+        guess, normal = self.spline(lengths), self.spline(lengths, 1)
+        at_edge = np.abs(guess[-1] - 0.5) > 0.5 - 1e-14
+        guess[-1, at_edge], normal[:, at_edge] = guess[-1, at_edge].round(), np.eye(len(guess))[:, -1:]
+        return self.curve.corrected(guess, normal, 30).points
+
+    def at_lengths(self, lengths: np.ndarray) -> Sample:
+        """`at`, for the one lane."""
+        return self.at(np.zeros(len(lengths), int), lengths[None])
+
+    def at(self, lanes: np.ndarray, values: np.ndarray, near: np.ndarray | None = None) -> Sample:
+        """At the lengths `values` [1, points]."""
+        points, line = self.points_at(values[0]), self.curve.line
+        state, parameters = self.curve.state(points), line.parameters(line.value(points[-1]))
+        matrices = smooth_matrices(self.system, state, parameters)
+        status = np.where(np.isfinite(matrices).all(axis=(0, 1, 2)), Status.OK, Status.UNRESOLVED)
+        delays = self.system.delay_values(np, parameters)
+        return Sample(lanes, values, parameters, state, matrices, delays, status)
+
+    def derivatives(
+        self, sample: Sample, singular: np.ndarray
+    ) -> list[tuple[np.ndarray | None, np.ndarray]]:
+        """Along the spline, which is near enough to steer by."""
+        points, tangents = (self.spline(sample.values[0], order) for order in (0, 1))
+        pace = np.where(tangents[-1] == 0, 1e-30, tangents[-1]) * self.curve.line.slope(points[-1])
+        shift = tangents[:-1] * self.curve.stretching(points) / pace
+        changes, delays = self.curve.sensitivity(sample.state, shift, sample.parameters)
+        return [(changes.matrices * pace, delays * pace)]

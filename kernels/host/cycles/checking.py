@@ -1,0 +1,123 @@
+"""Solves one orbit at two degrees, and refines its mesh until the two agree."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddesweep.kernels.compiled.cycles.equations import Linear
+from ddesweep.kernels.compiled.cycles.scheme import COARSE, FINE, MOST_TURN, Orbit
+from ddesweep.kernels.host.cycles import meshes
+from ddesweep.kernels.host.cycles.breaks import break_phases, jumps_with_state, switch_phases
+from ddesweep.kernels.host.cycles.comparing import TOLERANCE, Multipliers, compared
+from ddesweep.kernels.host.cycles.linearising import in_best_variables, linear_at, sizes, units
+from ddesweep.kernels.host.cycles.multipliers import multipliers
+from ddesweep.kernels.host.cycles.newton import Heading, Solved, solved
+from ddesweep.kernels.host.cycles.profiles import as_states, on_mesh
+from ddesweep.kernels.host.simulation.forcing import pulse_widths
+from ddesweep.kernels.model.system import System
+
+MOST_UNKNOWNS = 30_000
+LEAST_LOG = -650.0
+_ATTEMPTS = 8
+_MOST_FINENESS = 12.0
+_FINER = 1.5
+_AT_ITS_BREAK = 2e-9  # of the period
+_PULSES_AN_INTERVAL = 4
+
+
+class Checked(NamedTuple):
+    """An orbit at the fine degree, whose profile and multipliers the coarse degree confirms."""
+
+    solved: Solved
+    multipliers: Multipliers
+    fineness: float  # a fitting one for the orbits near it
+
+
+def profile_error(coarse: Orbit, fine: Orbit, scale: np.ndarray) -> np.ndarray:
+    """[lanes]: the relative difference in the states and in the period."""
+    gaps = np.abs(on_mesh(coarse, fine.edges, fine.degree).values - fine.values).max(axis=(1, 2))
+    relative = (gaps / np.maximum(sizes(fine), scale)).max(axis=0)
+    return np.maximum(relative, np.abs(coarse.period / fine.period - 1))
+
+
+def wanted_intervals(system: System, orbit: Orbit, linear: Linear | None = None) -> np.ndarray:
+    """[N + 1]: the `cumulative` demand of one orbit."""
+    linear = linear or linear_at(system, orbit)
+    wanted = meshes.demand(system, orbit, linear, units(system, orbit, linear))
+    if not system.is_autonomous:  # no tail shows a pulse that falls between the nodes
+        typical = as_states(orbit, orbit.values[:, 0, 0])
+        typical = 0.93 * np.where(typical != 0, typical, 1.0)
+        pulse = pulse_widths(system, typical, orbit.parameters, float(orbit.period[0]))
+        wanted = np.maximum(wanted, orbit.widths[:, 0] * orbit.period / (_PULSES_AN_INTERVAL * pulse))
+    return meshes.cumulative(orbit.edges[:, 0], wanted)
+
+
+def remeshed(
+    system: System, orbit: Orbit, fineness: float = 1.0, linear: Linear | None = None
+) -> Orbit | None:
+    """At the coarse degree, on a mesh `fineness` times as dense as it seems to need. None if that is too large."""
+    (breaks,), total = break_phases(system, orbit), fineness * wanted_intervals(system, orbit, linear)
+    if (total[-1] + len(breaks)) * FINE * len(orbit.values) > MOST_UNKNOWNS:
+        return None
+    edges = meshes.spread_over(orbit.edges[:, 0], total, breaks)
+    return in_best_variables(system, on_mesh(orbit, edges[:, None], COARSE))
+
+
+def checked(
+    system: System,
+    forced: bool,
+    guess: Orbit,
+    wanted: int,
+    heading: Heading | None = None,
+    fineness: float = 1.0,
+    tolerance: float = TOLERANCE,
+    required: int | None = None,
+) -> Checked | None:
+    """From a `guess` at the coarse degree, on a mesh of that `fineness`.
+
+    Of the `wanted` multipliers, the first `required` must be confirmed, and all that may be unstable.
+    """
+    previous = np.inf
+    for _ in range(_ATTEMPTS):
+        coarse = solved(system, forced, guess, heading)
+        fine = coarse and solved(system, forced, on_mesh(coarse.orbit, guess.edges, FINE), heading)
+        if not coarse or not fine:
+            return None
+        orbit, (switches,) = fine.orbit, switch_phases(system, fine.orbit)
+        if len(switches) and jumps_with_state(system, orbit, switches):
+            return None
+        misplaced = np.abs(switches - orbit.edges).min(axis=0).max(initial=0.0) > _AT_ITS_BREAK
+        if not misplaced and meshes.turns(system, orbit, fine.linear).max() <= MOST_TURN:
+            error = profile_error(coarse.orbit, orbit, fine.scale)[0]
+            if heading:
+                places = (heading.line.place_in(each.orbit.parameters) for each in (coarse, fine))
+                error = max(error, np.ptp(list(places)))
+            if error <= TOLERANCE:
+                if not (both := _multipliers(system, forced, coarse, fine, wanted)):
+                    return None
+                error = max(error, both.error(required or wanted)[0] * TOLERANCE / tolerance)
+                if error <= TOLERANCE:
+                    easy = max(error, both.error(wanted)[0]) < 0.05 * TOLERANCE
+                    fine = fine._replace(contraction=coarse.contraction)
+                    return Checked(fine, both, max(1.0, 0.93 * fineness) if easy else fineness)
+            if error > 0.7 * previous and fineness > 3:
+                return None
+            previous, fineness = error, fineness * _FINER
+        finer = remeshed(system, orbit, fineness, fine.linear) if fineness <= _MOST_FINENESS else None
+        if finer is None:
+            return None
+        guess = finer
+    return None
+
+
+def _multipliers(
+    system: System, forced: bool, coarse: Solved, fine: Solved, wanted: int
+) -> Multipliers | None:
+    count = 2 * wanted + (not forced)
+    rough, sharp = (
+        multipliers(system, each.orbit, each.linear, count + spare)
+        for each, spare in ((coarse, 1), (fine, 0))
+    )
+    if rough is None or sharp is None:
+        return None
+    return compared(rough[:, None], sharp[:, None], forced)
