@@ -23,6 +23,7 @@ class Width(NamedTuple):
 FUNCTION = Width(264)  # a user's JAX function
 POLYNOMIAL = Width(264, 16)
 MATRIX = Width(40, 8)
+RITZ = Width(16, 16)
 HISTORY_ROWS = 136  # that are rewritten at a time when the tangents are mixed
 
 
@@ -34,6 +35,11 @@ def derivatives(states: int, share: float = 1.0) -> Width:
 def nodes(inputs: int) -> Width:
     """For a model with that many `inputs`, at the nodes of one orbit's mesh."""
     return Width(136, 4) if inputs <= 12 else Width(40, 2)
+
+
+def orbits(entries: int) -> Width:
+    """For a kernel whose Krylov basis has that many `entries` in each lane."""
+    return Width(40 if entries < 4000 else 24 if entries < 8000 else 8, 4)
 
 
 def tracking(states: int, *, expanded: bool, compiled: bool) -> int:

@@ -22,11 +22,13 @@ from ddesweep.kernels.compiled.cycles.scheme import (
     scheme,
     stencil,
 )
+from ddesweep.kernels.compiled.elementary import unit_circle
 from ddesweep.kernels.compiled.switchboard import Board, Held, Reading
 from ddesweep.kernels.model.system import System
 from ddesweep.kernels.shapes import Array, Bool, Float, Parameters, Reals, States
 
 _UNROLLED_INPUTS = 12
+_QUICK = {"sin": lambda angle: unit_circle(angle).imag, "cos": lambda angle: unit_circle(angle).real}
 
 
 class Instants(NamedTuple):
@@ -58,7 +60,7 @@ def rates(system: System, at: Instants, held: Held | None = None) -> tuple[State
     size, logs = len(system.states), at.logs[input_states(system)]
     values = jnp.where(logs, jnp.exp(jnp.where(logs, at.inputs, 0.0)), at.inputs)
     board = Board(held, len(at.time))
-    functions = board.functions() if system.has_switches else None
+    functions = _QUICK | (board.functions() if system.has_switches else {})
     sides = system.rates_of(jnp, values[:size], values[size:], at.parameters, at.time, functions)
     return sides * jnp.exp(-jnp.where(at.logs, at.inputs[:size], 0.0)), board.reading()
 

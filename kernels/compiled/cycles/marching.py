@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ddesweep.kernels.batching.loops import kept
+from ddesweep.kernels.batching.loops import kept, namespace
 from ddesweep.kernels.compiled.cycles.equations import Linear, input_states
 from ddesweep.kernels.compiled.cycles.scheme import scheme
 from ddesweep.kernels.model.system import System
@@ -21,7 +21,6 @@ class Shape(NamedTuple):
 
     depth: int  # the periods that the longest delay reaches back
     steps: int  # of Arnoldi's method
-    lags: tuple[int, ...] | None  # each read's delay in periods, if those are whole: then nodes read nodes
     constant: bool = False
 
 
@@ -33,7 +32,7 @@ def eliminated(whole: Array) -> Array:
     rows = np.arange(len(whole)).reshape(-1, *[1] * (whole.ndim - 1))
     for k in range(len(whole)):
         pivot = kept(whole[k, 1:] / whole[k, 0])
-        whole = kept(np.where(rows == k, 1.0, 0.0) * pivot + (rows != k) * (whole[:, 1:] - whole[:, :1] * pivot))
+        whole = kept(namespace(whole).where(rows == k, pivot, whole[:, 1:] - whole[:, :1] * pivot))
     return whole
 
 
@@ -44,7 +43,7 @@ def balance(system: System, jacobian: Array, turn: float | Array, scale: States)
     loop's gain is under 1 just if (I − G)·units = scale has a positive solution.
     """
     size, states = len(jacobian), input_states(system)
-    xp, eye = np if isinstance(jacobian, np.ndarray) else jnp, np.eye(size).reshape(size, size, *[1] * (jacobian.ndim - 2))
+    xp, eye = namespace(jacobian), np.eye(size).reshape(size, size, *[1] * (jacobian.ndim - 2))
     damping = xp.stack([xp.maximum(-jacobian[i, i], 0.0) for i in range(size)])
     terms = xp.abs(jacobian)
     whole = xp.stack([sum(terms[:, k] for k in np.flatnonzero(states == j)) for j in range(size)], axis=1)
@@ -54,14 +53,34 @@ def balance(system: System, jacobian: Array, turn: float | Array, scale: States)
     return units.max(axis=1), (units > 0).all(axis=(0, 1))
 
 
+def response(states: np.ndarray, shown: np.ndarray, jacobian: Array, sources: Array, own: Array) -> Array:
+    """[outputs, inputs, lanes] of one interval, whose `jacobian` is [n, n + reads, d, lanes].
+
+    The inputs are its left end, each read at each node, and the factors of `sources` [k, n, d, lanes]. The
+    outputs are its right end, and the states `shown` at each node. `own` [reads, d, d, lanes] weighs the
+    interval's own nodes in each read, and `states` are those of the inputs.
+    """
+    size, _, degree, lanes = jacobian.shape
+    slopes, same, eye = scheme(degree).slopes, np.eye(degree)[:, None, :, None], np.eye(size)
+    blocks = same * jacobian.swapaxes(1, 2)[:, :, :, None]  # [state, node, input, node, lanes]
+    matrix = np.einsum("ij,ab->iajb", eye, slopes[:, 1:])[..., None] - blocks[:, :, :size]
+    for read, state in enumerate(states[size:]):
+        matrix -= eye[state][:, None, None] * (jacobian[:, size + read, :, None] * own[read])[:, :, None]
+    left = -np.einsum("ij,a->iaj", eye, slopes[:, 0])[..., None] + jnp.zeros(lanes)
+    rows = np.arange(size * degree).reshape(size, degree)
+    parts = (matrix, left, blocks[:, :, size:], jnp.moveaxis(sources, 0, 2))
+    whole = jnp.concatenate([part.reshape(rows.size, part.size // (rows.size * lanes), lanes) for part in parts], axis=1)
+    return eliminated(kept(whole))[np.append(rows[:, -1], rows[shown])]
+
+
 class PeriodMap:
     """For the equations `linear` with the states in `units`, and with `sources` [k, n, N, d, lanes] added to them."""
 
     def __init__(self, system: System, shape: Shape, linear: Linear, units: States, sources: Array) -> None:
         self.size, self.count, self.degree, self.lanes = linear.motion.shape
-        self.shape, self.reads, states = shape, linear.reads, input_states(system)
+        self.reads, states = linear.reads, input_states(system)
         self.stored, self.slots = np.unique(states[self.size :], return_inverse=True)
-        self.kept_nodes = shape.depth * self.count * self.degree + (shape.lags is None)
+        self.kept_nodes = shape.depth * self.count * self.degree + 1
         self.length = len(self.stored) * self.kept_nodes + self.size
         # Newton's method wants every value, and the multipliers only those that are read again.
         self.shown = np.arange(self.size) if len(sources) else self.stored
@@ -69,31 +88,14 @@ class PeriodMap:
         parts = (
             jnp.moveaxis(jacobian, 2, 0),
             jnp.moveaxis(sources / units[:, None, None], 2, 0),
-            None if shape.lags is not None else self._own_weights(),
+            self._own_weights(),
         )
-        self.responses = jax.lax.map(lambda part: self._response(states, *part), parts)
+        self.responses = jax.lax.map(lambda part: response(states, self.shown, *part), parts)
 
     def _own_weights(self) -> Float[Array, "N reads d d lanes"]:
         """Of the interval's own nodes in each read, where a delay is shorter than the interval."""
         own = self.reads.first == (np.arange(self.count) * self.degree - 1)[:, None, None]
         return jnp.transpose(jnp.where(own, self.reads.weights[1:], 0.0), (2, 1, 3, 0, 4))
-
-    def _response(self, states: np.ndarray, jacobian: Array, sources: Array, own: Array | None) -> Array:
-        """[outputs, inputs, lanes] of one interval: from its left end, its reads and the sources' factors."""
-        size, degree, lanes = self.size, self.degree, self.lanes
-        slopes, same, eye = scheme(degree).slopes, np.eye(degree)[:, None, :, None], np.eye(size)
-        # [state, node, state, node, lanes]
-        matrix = np.einsum("ij,ab->iajb", eye, slopes[:, 1:])[..., None] - same * jacobian[:, :size].swapaxes(1, 2)[:, :, :, None]
-        instant = np.equal(self.shape.lags or (), 0)
-        for read, state in enumerate(states[size:]):
-            weights = own[read] if own is not None else same[:, 0] * instant[read]
-            matrix -= eye[state][:, None, None] * (jacobian[:, size + read, :, None] * weights)[:, :, None]
-        left = -np.einsum("ij,a->iaj", eye, slopes[:, 0])[..., None] + jnp.zeros(lanes)
-        delayed = same * jacobian[:, size:].swapaxes(1, 2)[:, :, :, None]
-        columns = (matrix, left, delayed, jnp.moveaxis(sources, 0, 2))
-        whole = jnp.concatenate([part.reshape(size * degree, part.size // (size * degree * lanes), lanes) for part in columns], axis=1)
-        rows = np.arange(size * degree).reshape(size, degree)
-        return eliminated(kept(whole))[np.append(rows[:, -1], rows[self.shown])]
 
     def past_of(self, values: Array) -> Float[Array, "length lanes"]:
         """The vector for periodic `values` [n, N, d, lanes]."""
@@ -122,11 +124,6 @@ class PeriodMap:
 
     def _read(self, record: Array, number: Array) -> list[Array]:
         """[reads][d, lanes]. The interval's own nodes are still zero in the `record`, and are in its response."""
-        if self.shape.lags is not None:
-            return [
-                jax.lax.dynamic_slice_in_dim(record[slot], self.kept_nodes + (number - lag * self.count) * self.degree, self.degree)
-                for slot, lag in zip(self.slots, self.shape.lags, strict=True)
-            ]
         rows = self.slots[:, None, None] * record.shape[1] + self.kept_nodes + self.reads.first[:, number]
         cells, flat = rows * self.lanes + np.arange(self.lanes), record.ravel()
         weights = self.reads.weights[:, :, number]

@@ -7,12 +7,12 @@ import numpy as np
 from ddesweep.kernels.compiled.cycles.equations import Linear
 from ddesweep.kernels.compiled.cycles.scheme import COARSE, FINE, MOST_TURN, Orbit
 from ddesweep.kernels.host.cycles import meshes
-from ddesweep.kernels.host.cycles.breaks import break_phases, jumps_with_state, switch_phases
+from ddesweep.kernels.host.cycles.breaks import break_phases, jumps_with_state, rests_on_a_switch, switch_phases
 from ddesweep.kernels.host.cycles.comparing import TOLERANCE, Multipliers, compared
-from ddesweep.kernels.host.cycles.linearising import in_best_variables, linear_at, sizes, units
+from ddesweep.kernels.host.cycles.linearising import in_best_variables, linear_at, units
 from ddesweep.kernels.host.cycles.multipliers import multipliers
 from ddesweep.kernels.host.cycles.newton import Heading, Solved, solved
-from ddesweep.kernels.host.cycles.profiles import as_states, on_mesh
+from ddesweep.kernels.host.cycles.profiles import as_states, on_mesh, sizes
 from ddesweep.kernels.host.simulation.forcing import pulse_widths
 from ddesweep.kernels.model.system import System
 
@@ -40,15 +40,22 @@ def profile_error(coarse: Orbit, fine: Orbit, scale: np.ndarray) -> np.ndarray:
     return np.maximum(relative, np.abs(coarse.period / fine.period - 1))
 
 
+def pulse_intervals(system: System, orbit: Orbit) -> np.ndarray:
+    """[lanes]: so many equal intervals leave no room for a pulse of the forcing between their nodes, where no tail would show it."""
+    typical = as_states(orbit, orbit.values[:, 0, 0])
+    typical = 0.93 * np.where(typical != 0, typical, 1.0)
+    widths = [
+        pulse_widths(system, typical[:, [lane]], orbit.parameters[:, [lane]], period)[0]
+        for lane, period in enumerate(orbit.period)
+    ]
+    return orbit.period / (_PULSES_AN_INTERVAL * np.array(widths))
+
+
 def wanted_intervals(system: System, orbit: Orbit, linear: Linear | None = None) -> np.ndarray:
     """[N + 1]: the `cumulative` demand of one orbit."""
     linear = linear or linear_at(system, orbit)
     wanted = meshes.demand(system, orbit, linear, units(system, orbit, linear))
-    if not system.is_autonomous:  # no tail shows a pulse that falls between the nodes
-        typical = as_states(orbit, orbit.values[:, 0, 0])
-        typical = 0.93 * np.where(typical != 0, typical, 1.0)
-        pulse = pulse_widths(system, typical, orbit.parameters, float(orbit.period[0]))
-        wanted = np.maximum(wanted, orbit.widths[:, 0] * orbit.period / (_PULSES_AN_INTERVAL * pulse))
+    wanted = np.maximum(wanted, orbit.widths[:, 0] * pulse_intervals(system, orbit))
     return meshes.cumulative(orbit.edges[:, 0], wanted)
 
 
@@ -84,7 +91,7 @@ def checked(
         if not coarse or not fine:
             return None
         orbit, (switches,) = fine.orbit, switch_phases(system, fine.orbit)
-        if len(switches) and jumps_with_state(system, orbit, switches):
+        if rests_on_a_switch(system, orbit) or (len(switches) and jumps_with_state(system, orbit, switches)):
             return None
         misplaced = np.abs(switches - orbit.edges).min(axis=0).max(initial=0.0) > _AT_ITS_BREAK
         if not misplaced and meshes.turns(system, orbit, fine.linear).max() <= MOST_TURN:

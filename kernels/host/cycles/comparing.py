@@ -28,11 +28,11 @@ class Multipliers(NamedTuple):
         matters = (rank <= wanted) | (np.abs(self.values) + 3 * self.errors > 1)
         return np.maximum(np.where(matters, self.errors, 0.0).max(axis=0), self.trivial_error)
 
-    def listed(self, wanted: int) -> np.ndarray:
-        """[wanted, lanes]: one of each pair. NaN from the first that the two degrees do not agree on."""
-        confirmed = np.logical_and.accumulate(self.errors <= TOLERANCE, axis=0)
-        values = np.where(confirmed, self.values, complex(np.nan, np.nan))
-        rows = np.argsort(~confirmed | (self.values.imag < 0), axis=0, kind="stable")[:wanted]
+    def listed(self, wanted: int, confirmed: bool = True) -> np.ndarray:
+        """[wanted, lanes]: one of each pair. If `confirmed`, NaN from the first that the degrees disagree on."""
+        sure = np.logical_and.accumulate((self.errors <= TOLERANCE) | (not confirmed), axis=0)
+        values = np.where(sure, self.values, complex(np.nan, np.nan))
+        rows = np.argsort(~sure | (self.values.imag < 0), axis=0, kind="stable")[:wanted]
         found = np.take_along_axis(values, rows, axis=0)
         found = np.where(found.imag < 0, complex(np.nan, np.nan), found)
         return np.pad(found, ((0, wanted - len(found)), (0, 0)), constant_values=np.nan)
@@ -44,10 +44,10 @@ def compared(coarse: np.ndarray, fine: np.ndarray, forced: bool) -> Multipliers:
     if not forced:
         (coarse, _), (fine, trivial_error) = map(_without_trivial, (coarse, fine))
     coarse, fine = (
-        np.where(np.abs(each.imag) < _REAL, each.real, each)
+        np.where(np.abs(each.imag) < _REAL * np.maximum(np.abs(each), 1), each.real, each)
         for each in (coarse, fine)
     )
-    gaps = np.abs(fine[:, None] - coarse[:, :].real - 1j * coarse.imag)
+    gaps = np.abs(fine[:, None] - coarse)
     gaps = np.minimum(gaps, np.abs(fine[:, None] - coarse.conj())).min(axis=1)
     # The sizes must agree rank by rank too, so that neither has a multiplier that the other lacks.
     shared = min(len(fine), len(coarse))

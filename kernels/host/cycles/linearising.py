@@ -18,10 +18,10 @@ from ddesweep.kernels.compiled.cycles.equations import (
 )
 from ddesweep.kernels.compiled.cycles.scheme import Orbit, node_phases, read, stencil
 from ddesweep.kernels.compiled.switchboard import Reading
-from ddesweep.kernels.host.cycles.profiles import as_states, swings, with_logs
+from ddesweep.kernels.host.cycles.profiles import as_states, sizes, swings, with_logs
 from ddesweep.kernels.model.system import System
 
-_LEAST_SWING = 1e-5  # of a state's size, and of what its neighbours could drive or feel
+LEAST_SWING = 1e-5  # of a state's size, and of what its neighbours could drive or feel
 _WORTH_LOGS = 0.5  # a state's least value over its greatest
 
 
@@ -36,6 +36,11 @@ def gauged_rates(system: System) -> Batched[tuple[np.ndarray, Reading]]:
     return Batched(partial(rates, system), widths.nodes(len(system.states) + len(system.reads)))
 
 
+def field_at(system: System, at: Instants) -> tuple[np.ndarray, np.ndarray]:
+    """`field`, with every switch free."""
+    return _field(system)(at, at if system.has_switches else None)
+
+
 def linear_at(system: System, orbit: Orbit) -> Linear:
     """`linearised`, with only the model compiled."""
     return linearised(system, orbit, _field(system))
@@ -48,11 +53,6 @@ def instants(system: System, orbit: Orbit, phases: np.ndarray) -> Instants:
     return flattened(orbit, read(orbit.values, input_states(system)[:, None, None], where), phases)
 
 
-def sizes(orbit: Orbit) -> np.ndarray:
-    """[n, lanes]: against which an error in each value is relative."""
-    return np.where(orbit.logs, 1.0, np.abs(orbit.values).max(axis=(1, 2)))
-
-
 def couplings(system: System, orbit: Orbit, linear: Linear) -> np.ndarray:
     """[n, n], for one lane: about how far state i swings for a unit swing of state j."""
     terms = (np.abs(linear.jacobian) / orbit.widths[:, None]).max(axis=(2, 3, 4))
@@ -63,11 +63,11 @@ def couplings(system: System, orbit: Orbit, linear: Linear) -> np.ndarray:
 
 def units(system: System, orbit: Orbit, linear: Linear) -> np.ndarray:
     """[n, 1]: each state's swing. One that hardly moves takes a unit from its size or its neighbours."""
-    own = np.maximum(swings(orbit), _LEAST_SWING * sizes(orbit))[:, 0]
+    own = np.maximum(swings(orbit), LEAST_SWING * sizes(orbit))[:, 0]
     gains = couplings(system, orbit, linear)
     felt = np.where((gains > 0) & (own[:, None] > 0), own[:, None] / gains, np.inf).min(axis=0)
     driven = (gains * own).max(axis=1)
-    borrowed = _LEAST_SWING * np.where(driven > 0, driven, np.where(felt < np.inf, felt, 0.0))
+    borrowed = LEAST_SWING * np.where(driven > 0, driven, np.where(felt < np.inf, felt, 0.0))
     own = np.maximum(own, np.where(orbit.logs[:, 0], 0.0, borrowed))
     return np.where(own > 0, own, 1.0)[:, None]
 
@@ -83,7 +83,7 @@ def in_best_variables(system: System, orbit: Orbit) -> Orbit:
             inputs = at.inputs.copy()
             inputs[state] = inputs[state] - 40 if orbit.logs[state] else inputs[state] * 1e-17
             usual, emptied = (
-                _field(system)(each, each if system.has_switches else None)[0][state]
+                field_at(system, each)[0][state]
                 for each in (at, at._replace(inputs=inputs))
             )
             emptied = emptied * (np.exp(-40) if orbit.logs[state] else 1)

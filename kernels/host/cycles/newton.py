@@ -8,9 +8,9 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from ddesweep.kernels.compiled.cycles.equations import Linear, input_states
 from ddesweep.kernels.compiled.cycles.scheme import Orbit, applied, scheme
-from ddesweep.kernels.host.cycles.linearising import linear_at, sizes, units
+from ddesweep.kernels.host.cycles.linearising import linear_at, units
 from ddesweep.kernels.host.line import Line
-from ddesweep.kernels.host.cycles.profiles import like, quadrature
+from ddesweep.kernels.host.cycles.profiles import distances, like, measured, quadrature, sizes
 from ddesweep.kernels.model.system import System
 
 CONVERGED = 1e-10  # of the swings
@@ -70,20 +70,13 @@ class Change(NamedTuple):
     place: float
 
     def length(self, orbit: Orbit, scale: np.ndarray) -> float:
-        """Its arclength, by the state that moves most. `scale` [n, 1] holds the swings."""
-        squares = (_measured(self.values, orbit, scale) ** 2 * quadrature(orbit)).sum(axis=(1, 2))
-        return float(np.hypot.reduce([squares.max() ** 0.5, self.stretch, PLACE_WEIGHT * self.place]))
+        """Its arclength. `scale` [n, 1] holds the swings."""
+        moved = distances(self.values, np.array([self.stretch]), orbit, scale)[0]
+        return float(np.hypot(moved, PLACE_WEIGHT * self.place))
 
     def times(self, factor: float) -> "Change":
         """The same direction."""
         return Change(self.values * factor, self.stretch * factor, self.place * factor)
-
-
-def _measured(values: np.ndarray, orbit: Orbit, scale: np.ndarray) -> np.ndarray:
-    """A change of shape counts in swings. A shift counts by the state's size, since a slow one swings little."""
-    mean = (values * quadrature(orbit)).sum(axis=(1, 2), keepdims=True)
-    level = np.maximum(np.where(orbit.logs, 3.0, 0.5 * sizes(orbit)), scale)
-    return (values - mean) / scale[:, None, None] + mean / level[:, None, None]
 
 
 def changed(orbit: Orbit, change: Change, line: Line | None) -> Orbit:
@@ -146,7 +139,7 @@ class Corrector:
             right[1] = as_vector(slope / self.unit)
             if free:
                 way = self.way
-                twice = _measured(_measured(way.values, orbit, self.scale), orbit, self.scale)
+                twice = measured(measured(way.values, orbit, self.scale), orbit, self.scale)
                 weighted = as_vector(twice * self.unit * quadrature(orbit)) / len(self.scale)
                 below[1] = [*weighted, way.stretch, PLACE_WEIGHT**2 * way.place]
         (side, row), (bottom, column) = np.nonzero(right), np.nonzero(below)

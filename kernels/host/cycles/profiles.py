@@ -81,6 +81,24 @@ def swings(orbit: Orbit) -> np.ndarray:
     return np.ptp(orbit.values, axis=(1, 2)) / 2
 
 
+def sizes(orbit: Orbit) -> np.ndarray:
+    """[n, lanes]: against which an error in each value is relative."""
+    return np.where(orbit.logs, 1.0, np.abs(orbit.values).max(axis=(1, 2)))
+
+
+def measured(change: np.ndarray, orbit: Orbit, scale: np.ndarray) -> np.ndarray:
+    """A `change` of shape counts in swings, `scale` [n, lanes]. A shift counts by the state's size, since a slow one swings little."""
+    mean = (change * quadrature(orbit)).sum(axis=(1, 2), keepdims=True)
+    level = np.maximum(np.where(orbit.logs, 3.0, 0.5 * sizes(orbit)), scale)
+    return (change - mean) / scale[:, None, None] + mean / level[:, None, None]
+
+
+def distances(change: np.ndarray, stretch: np.ndarray, orbit: Orbit, scale: np.ndarray) -> np.ndarray:
+    """[lanes]: the length of a `change` in the values, by the state that moves most, and of one in ln T."""
+    squares = (measured(change, orbit, scale) ** 2 * quadrature(orbit)).sum(axis=(1, 2))
+    return np.sqrt(squares.max(axis=0) + stretch**2)
+
+
 def extremes(orbit: Orbit) -> np.ndarray:
     """[2, n, lanes]: each state's least and greatest value, between the nodes too."""
     left = orbit.ends[:, :, 0]

@@ -1,0 +1,50 @@
+"""What `floquet` says of each point."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddesweep.kernels.batching.lanes import put
+from ddesweep.kernels.compiled.cycles.scheme import Orbit
+from ddesweep.kernels.host.cycles.checking import checked, remeshed
+from ddesweep.kernels.host.cycles.comparing import Multipliers
+from ddesweep.kernels.host.cycles.profiles import extremes, samples
+from ddesweep.kernels.host.cycles.routes import Setting
+from ddesweep.kernels.status import Status
+
+
+class Answers(NamedTuple):
+    """Arrays end in [points]."""
+
+    multipliers: np.ndarray
+    n_unstable: np.ndarray
+    period: np.ndarray
+    minimum: np.ndarray
+    maximum: np.ndarray
+    profile_time: np.ndarray
+    profile: np.ndarray
+    status: np.ndarray
+
+    @classmethod
+    def unknown(cls, wanted: int, states: int, samples: int, points: int) -> "Answers":
+        """With `wanted` multipliers and that many `samples` of each profile."""
+        shapes = ((), (states,), (states,), (samples,), (samples, states))
+        return cls(
+            np.full((wanted, points), complex(np.nan, np.nan)),
+            np.full(points, -1),
+            *(np.full((*shape, points), np.nan) for shape in shapes),  # type: ignore[call-arg]
+            np.full(points, Status.UNRESOLVED),
+        )
+
+    def record(self, points: np.ndarray, orbit: Orbit, found: Multipliers, constant: bool = False) -> None:
+        """Checked orbits at the chosen points."""
+        low, high = (orbit.values[:, 0, 0],) * 2 if constant else extremes(orbit)
+        times, states = samples(orbit, len(self.profile)) if len(self.profile) else (0, 0)
+        listed = found.listed(len(self.multipliers))
+        put(self, points, Answers(listed, found.n_unstable, orbit.period, low, high, times, states, np.array(Status.OK)))  # type: ignore[arg-type]
+
+    def solve_alone(self, setting: Setting, point: int, guess: Orbit) -> None:
+        """One point from a good `guess`, with sparse matrices."""
+        meshed = remeshed(setting.system, guess)
+        if found := meshed and checked(setting.system, setting.forced, meshed, len(self.multipliers)):
+            self.record(np.array([point]), found.solved.orbit, found.multipliers)
