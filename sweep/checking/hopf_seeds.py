@@ -34,7 +34,11 @@ def hopf_seeds(problem: Problem, lattice: Lattice) -> list[Seed]:
     task.prepare()
     if task.branch is None:
         return []
-    free = [name for name in system.parameters if name in problem.axes or not problem.expressions[name].names()]
+    free = [
+        name
+        for name in system.parameters
+        if name in problem.axes or not problem.expressions[name].names()
+    ]
     in_delays = problem.sources(set().union(*(delay.names() for delay in system.delays)))
     found: list[tuple[float, Seed]] = []
     searched: set[str] = set()
@@ -47,11 +51,18 @@ def hopf_seeds(problem: Problem, lattice: Lattice) -> list[Seed]:
             break
     found.sort(key=lambda each: each[0])
     places = [tuple(place) for _, (place, _) in found]
-    return [seed for i, (_, seed) in enumerate(found) if places[:i].count(places[i]) < _TRIES_AT_A_PLACE]
+    return [
+        seed for i, (_, seed) in enumerate(found) if places[:i].count(places[i]) < _TRIES_AT_A_PLACE
+    ]
 
 
 def _along(
-    problem: Problem, lattice: Lattice, task: EquilibriumTask, name: str, home: float, is_delay: bool
+    problem: Problem,
+    lattice: Lattice,
+    task: EquilibriumTask,
+    name: str,
+    home: float,
+    is_delay: bool,
 ) -> Iterator[tuple[float, Seed]]:
     """On lines of the lattice in one parameter, each with its distance from the centre."""
     assert task.branch is not None
@@ -60,13 +71,19 @@ def _along(
     starts = nodes if axis is None else nodes[nodes[:, axis] == nodes[0, axis]]
     starts = starts[:_MOST_LINES]
     base = lattice.parameters(starts)
-    values = np.sort(problem.axes[name]) if name in problem.axes else base[system.parameters.index(name), :1]
+    values = (
+        np.sort(problem.axes[name])
+        if name in problem.axes
+        else base[system.parameters.index(name), :1]
+    )
     ends = _widened(values, home, is_delay)
     ties = tuple(tie for tie in problem.followers([name]) if tie[0] != name)
     family = Family(task.branch, ties, (name,), ends[None], base, False)
     lines = find_crossings(family, _MOST_CROSSINGS)
     row, lane = np.nonzero(lines.omega > 0)
-    hopfs = hopf_points(family, family.at(lane, lines.value[row, lane][None]), lines.omega[row, lane])
+    hopfs = hopf_points(
+        family, family.at(lane, lines.value[row, lane][None]), lines.omega[row, lane]
+    )
     for value, hopf in zip(lines.value[row, lane], hopfs, strict=True):
         line = Line(system, family.ties, name, *ends, base[:, [hopf.lane]])
         for side in (-1, 1) if hopf.origin else ():
@@ -77,12 +94,20 @@ def _along(
             if axis is not None:
                 # The next node, unless another Hopf point comes first. Then the grid's point midway.
                 others = side * (lines.value[:, hopf.lane] - value)
-                before = ranks[side * (values[ranks] - value) < others[others > 0].min(initial=np.inf)]
+                before = ranks[
+                    side * (values[ranks] - value) < others[others > 0].min(initial=np.inf)
+                ]
                 before = before if len(before) else ranks[:1]
-                place[axis] = [*before[np.isin(before, lattice.ticks[axis])], before[len(before) // 2]][0]
+                place[axis] = [
+                    *before[np.isin(before, lattice.ticks[axis])],
+                    before[len(before) // 2],
+                ][0]
             aside = np.linalg.norm((starts[hopf.lane] - nodes[0]) / np.array(lattice.shape))
             middle = values[nodes[0, axis]] if axis is not None else values[0]
-            yield float(np.hypot(aside, (value - middle) / np.ptp(ends))), (place, partial(_first, line, hopf.origin))
+            yield (
+                float(np.hypot(aside, (value - middle) / np.ptp(ends))),
+                (place, partial(_first, line, hopf.origin)),
+            )
 
 
 def _widened(values: np.ndarray, home: float, is_delay: bool) -> np.ndarray:

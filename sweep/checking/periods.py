@@ -29,17 +29,31 @@ def require_periodic(problem: Problem) -> None:
         times = length * (np.arange(_TIMES) + random.random(_TIMES)) / _TIMES
         typical = system.values(np, model.guess, parameters) if model.guess else np.ones((size, 1))
         with np.errstate(all="ignore"):
-            states = np.where(typical != 0, typical, 1.0) * random.uniform(0.5, 1.5, (slots, size, 1)) + 0 * times
+            states = (
+                np.where(typical != 0, typical, 1.0) * random.uniform(0.5, 1.5, (slots, size, 1))
+                + 0 * times
+            )
             now, later = (
-                np.stack(np.broadcast_arrays(*system.rates(np, states, parameters + 0 * times, times + shift), times)[:-1])
+                np.stack(
+                    np.broadcast_arrays(
+                        *system.rates(np, states, parameters + 0 * times, times + shift), times
+                    )[:-1]
+                )
                 for shift in (0, length)
             )
             slack = _ROUNDING * np.ptp(now, axis=1, keepdims=True) + 1e-12 * np.abs(now)
             differs = (np.abs(later - now) > slack) | (np.isnan(later) != np.isnan(now))
         if differs.any():
             state, time = np.argwhere(differs)[0]
-            at = "".join(f", {name}={parameters[system.parameters.index(name), 0]:g}" for name in problem.axes)
-            remedy = "Read a table at mod(t, the period)" if model.names.tables else "Give the forcing's period exactly, as in 2*pi/w"
+            at = "".join(
+                f", {name}={parameters[system.parameters.index(name), 0]:g}"
+                for name in problem.axes
+            )
+            remedy = (
+                "Read a table at mod(t, the period)"
+                if model.names.tables
+                else "Give the forcing's period exactly, as in 2*pi/w"
+            )
             raise ModelError(
                 f"{where} is not a period of its equations: the rate of {system.states[state]} differs a period after "
                 f"t={times[time]:.4g}{at}. {remedy}, or use task=simulate."

@@ -54,31 +54,56 @@ def lattice_of(problem: Problem) -> Lattice:
 
 def places_in(problem: Problem, block: Block) -> np.ndarray:
     """[points, axes]."""
-    ranks = [np.argsort(np.argsort(values, kind="stable"))[cut] for values, cut in zip(problem.axes.values(), block, strict=True)]
-    return np.stack(np.meshgrid(*ranks or [[0]], indexing="ij"), axis=-1).reshape(-1, max(1, len(ranks)))
+    ranks = [
+        np.argsort(np.argsort(values, kind="stable"))[cut]
+        for values, cut in zip(problem.axes.values(), block, strict=True)
+    ]
+    return np.stack(np.meshgrid(*ranks or [[0]], indexing="ij"), axis=-1).reshape(
+        -1, max(1, len(ranks))
+    )
 
 
 def chosen_method(problem: Problem, setting: Setting, together: bool) -> Atlas | Direct:
     """With `together`, the grid is large enough for the batched kernels."""
     model, system, lattice = problem.model, setting.system, lattice_of(problem)
-    samples = np.hstack([lattice.parameters(lattice.nodes[[0, -1]]), problem.vectors(problem.sample(_SAMPLES))])
+    samples = np.hstack(
+        [lattice.parameters(lattice.nodes[[0, -1]]), problem.vectors(problem.sample(_SAMPLES))]
+    )
     samples = np.unique(samples, axis=1)
     if not setting.forced:
         require_isolated(model, samples, exact_guess_will_do=False)
         if orbit := _simulated(problem, setting, _home(problem, samples)):
-            return survey(setting, lattice, list(seeds_from(lattice, orbit)), every_seed=False, together=together)
-        return survey(setting, lattice, hopf_seeds(problem, lattice), every_seed=True, together=together)
+            return survey(
+                setting,
+                lattice,
+                list(seeds_from(lattice, orbit)),
+                every_seed=False,
+                together=together,
+            )
+        return survey(
+            setting, lattice, hopf_seeds(problem, lattice), every_seed=True, together=together
+        )
     resting = plain_orbit(setting, rest_state(model, samples), samples)
-    at_rest = probed(system, resting, np.random.default_rng(0).random((_PHASES, samples.shape[1])))[0].all()
+    at_rest = probed(system, resting, np.random.default_rng(0).random((_PHASES, samples.shape[1])))[
+        0
+    ].all()
     # With a history and no guess, a population that is at rest at zero is not what was meant.
-    if system.is_affine or (at_rest and (model.guess or not model.history or _is_linear(setting, resting))):
+    if system.is_affine or (
+        at_rest and (model.guess or not model.history or _is_linear(setting, resting))
+    ):
         shaping = np.isin(system.parameters, list(shaping_names(model)))
         least = pulse_intervals(system, resting).max() if together else 0.0
         return Direct(together and len(system.states) <= MOST_STATES, shaping, least)
     require_continuous(model)
     for parameters in (_home(problem, samples), lattice.parameters(lattice.nodes[:1])):
         if orbit := next(filter(None, _forced_solutions(problem, setting, parameters)), None):
-            return survey(setting, lattice, list(seeds_from(lattice, orbit)), every_seed=False, together=together)
+            return survey(
+                setting,
+                lattice,
+                list(seeds_from(lattice, orbit)),
+                every_seed=False,
+                together=together,
+            )
     raise ModelError(
         f"no solution of '{model.name}' with its period was found at its own parameters. "
         "Give a guess at its mean under 'equilibrium', or a 'history' that settles on it."
@@ -88,7 +113,10 @@ def chosen_method(problem: Problem, setting: Setting, together: bool) -> Atlas |
 def _is_linear(setting: Setting, resting: Orbit) -> bool:
     """For a function, whose form cannot be read off."""
     phases = np.full((1, len(resting.period)), 0.37)
-    usual, moved = (probed(setting.system, resting._replace(values=resting.values + shift), phases)[1] for shift in (0, 0.7))
+    usual, moved = (
+        probed(setting.system, resting._replace(values=resting.values + shift), phases)[1]
+        for shift in (0, 0.7)
+    )
     return np.array_equal(usual, moved)
 
 
@@ -103,15 +131,24 @@ def _home(problem: Problem, samples: np.ndarray) -> np.ndarray:
     return home if np.isfinite(home).all() and 0 < sizes[0, 0] < np.inf else samples[:, :1]
 
 
-def _forced_solutions(problem: Problem, setting: Setting, parameters: np.ndarray) -> Iterator[Orbit | None]:
+def _forced_solutions(
+    problem: Problem, setting: Setting, parameters: np.ndarray
+) -> Iterator[Orbit | None]:
     """From the guess, from where the history leads, and from the history itself."""
     model = problem.model
 
     def from_constant(nodes: tuple[Node, ...]) -> Orbit | None:
-        state = setting.system.values(np, [node.replaced(TIME, number(0)) for node in nodes], parameters)
+        state = setting.system.values(
+            np, [node.replaced(TIME, number(0)) for node in nodes], parameters
+        )
         orbit = plain_orbit(setting, state, parameters, 8)
         logs = model.positive & (state > 0)  # which keeps a population from sliding to zero
-        return settled(setting, orbit._replace(logs=logs, values=np.where(logs[:, None, None], np.log(orbit.values), orbit.values)))
+        return settled(
+            setting,
+            orbit._replace(
+                logs=logs, values=np.where(logs[:, None, None], np.log(orbit.values), orbit.values)
+            ),
+        )
 
     yield model.guess and from_constant(model.guess)
     yield _simulated(problem, setting, parameters)
@@ -123,15 +160,22 @@ def _simulated(problem: Problem, setting: Setting, parameters: np.ndarray) -> Or
     model, system = problem.model, setting.system
     if model.history is None:
         return None
-    point = Problem(model, {}, dict(zip(system.parameters, map(number, parameters[:, 0]), strict=True)), {})
+    point = Problem(
+        model, {}, dict(zip(system.parameters, map(number, parameters[:, 0]), strict=True)), {}
+    )
     run = partial(_simulation, point)
     if model.period:
         period = float(system.values(np, [model.period], parameters)[0, 0])
         found = run(_SPANS[0] * period, period)
     else:
-        strength = np.abs(linearise(system)(system.values(np, model.history, parameters), parameters).matrices).sum(axis=0)
+        strength = np.abs(
+            linearise(system)(system.values(np, model.history, parameters), parameters).matrices
+        ).sum(axis=0)
         slowest = slowest_rate(strength, fastest_rate(strength))[0]
-        scale = np.fmax(1 / max(slowest, 1e-4 * fastest_rate(strength)[0]), system.delay_values(np, parameters).max(initial=0))
+        scale = np.fmax(
+            1 / max(slowest, 1e-4 * fastest_rate(strength)[0]),
+            system.delay_values(np, parameters).max(initial=0),
+        )
         for span in _SPANS:
             found = run(span * scale, scale)
             if found["regime"] != Regime.UNDECIDED or found["status"]:
@@ -140,10 +184,14 @@ def _simulated(problem: Problem, setting: Setting, parameters: np.ndarray) -> Or
             return None
         found = run(span * scale, period := float(found["period"][0]))
     samples = found["trajectory"][..., 0].T
-    return from_samples(setting, samples, period, parameters) if np.isfinite(samples).all() else None
+    return (
+        from_samples(setting, samples, period, parameters) if np.isfinite(samples).all() else None
+    )
 
 
 def _simulation(point: Problem, t_end: float, last: float) -> dict[str, np.ndarray]:
     """With samples over the `last` stretch of time."""
-    settings = SimulateSettings(t_end, samples=_PROFILE, samples_from=t_end - last, lyapunov=0, max_steps=_MOST_STEPS)
+    settings = SimulateSettings(
+        t_end, samples=_PROFILE, samples_from=t_end - last, lyapunov=0, max_steps=_MOST_STEPS
+    )
     return Simulate(point, settings).compute(())

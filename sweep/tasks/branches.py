@@ -69,7 +69,9 @@ class Branches(FreeParameterTask):
             require_range(getattr(settings, name), low, high, f"branches.{name}")
         require_collocable(model)
         require_continuous(model)
-        super().__init__(problem, settings, {settings.along: (settings.start, settings.stop)}, "branches")
+        super().__init__(
+            problem, settings, {settings.along: (settings.start, settings.stop)}, "branches"
+        )
         ((settings.along, (settings.start, settings.stop)),) = self.ranges.items()
         given = settings.at if isinstance(settings.at, list | None) else [settings.at]
         settings.at = sorted({constant(model, value, "branches.at") for value in given or ()})
@@ -93,7 +95,9 @@ class Branches(FreeParameterTask):
             "value": each(settings.along),
             "n_unstable": each("unstable roots or multipliers", "int32"),
             "end": each("why the branch stops, at its first and last points", "int8", codes=End),
-            **cycle_variables(of_cycle, len(self.system.states), settings.multipliers, settings.samples),
+            **cycle_variables(
+                of_cycle, len(self.system.states), settings.multipliers, settings.samples
+            ),
             "special_kind": special("kind of special point", "int8", codes=Bifurcation),
             "special_value": special(f"{settings.along} at the special point"),
             "special_period": special("period of the cycle there"),
@@ -119,7 +123,9 @@ class Branches(FreeParameterTask):
 
         assert math.prod(shape_of(block)) == 1
         settings, family = self.settings, self.family(block, compiled=False)
-        request = Request(tuple(settings.at), settings.doublings, settings.multipliers, settings.switch)
+        request = Request(
+            tuple(settings.at), settings.doublings, settings.multipliers, settings.switch
+        )
         strands = diagram(family, request) if family else []
         results = {
             name: np.full(tuple(variable.dimensions.values()), variable.fill, variable.dtype)
@@ -130,7 +136,10 @@ class Branches(FreeParameterTask):
             status = Status.OVERFLOW
         if any(End.UNRESOLVED in each.ends or not each.is_whole for each in strands):
             status = Status.UNRESOLVED
-        return {name: values[..., None] for name, values in (results | {"status": np.array(status)}).items()}
+        return {
+            name: values[..., None]
+            for name, values in (results | {"status": np.array(status)}).items()
+        }
 
     def _fill(self, results: dict[str, np.ndarray], strands: "list[Strand]") -> bool:
         """Returns whether all fitted. A few points too many cost some resolution, and not whole branches."""
@@ -142,19 +151,31 @@ class Branches(FreeParameterTask):
                 (number, strand, point)
                 for number, strand in enumerate(strands)
                 for i, point in enumerate(strand.points)
-                if not i % stride or point is strand.points[-1] or point.is_wanted or id(point) in marked
+                if not i % stride
+                or point is strand.points[-1]
+                or point.is_wanted
+                or id(point) in marked
             ]
             if len(kept) <= room:
                 break
         for row, (number, strand, point) in enumerate(kept[:room]):
-            ends = [end for end, i in zip(strand.ends, (0, -1), strict=True) if point is strand.points[i]]
+            ends = [
+                end
+                for end, i in zip(strand.ends, (0, -1), strict=True)
+                if point is strand.points[i]
+            ]
             values = {"branch": number, "kind": strand.kind, "end": [-1, *ends][-1]}
             for name, value in (values | self._values(point)).items():
                 results[name][row] = value
         rows = {id(point): row for row, (*_, point) in enumerate(kept[:room])}
         specials.sort(key=lambda special: rows.get(id(special.point), room))
         for row, (kind, value, period, point) in enumerate(specials[: self.settings.max_special]):
-            values = {"kind": kind, "value": value, "period": period, "point": rows.get(id(point), -1)}
+            values = {
+                "kind": kind,
+                "value": value,
+                "period": period,
+                "point": rows.get(id(point), -1),
+            }
             for name, value in values.items():
                 results[f"special_{name}"][row] = value
         return len(kept) <= room and len(specials) <= self.settings.max_special

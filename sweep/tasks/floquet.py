@@ -78,7 +78,9 @@ class Floquet(Task):
         return {
             "spectral_radius": Variable("size of the largest multiplier; stable if under 1"),
             "n_unstable": Variable("multipliers outside the unit circle", "int32"),
-            **cycle_variables(Variable, len(self.system.states), self.settings.multipliers, self.settings.samples),
+            **cycle_variables(
+                Variable, len(self.system.states), self.settings.multipliers, self.settings.samples
+            ),
         }
 
     def block_points(self) -> tuple[int, int]:
@@ -102,7 +104,9 @@ class Floquet(Task):
         """Finds which solution is meant, and unless every point has it by itself, carries it over a coarse lattice."""
         from ddesweep.checking.solutions import chosen_method
 
-        self.method = chosen_method(self.problem, self.setting, self.problem.size >= _WORTH_COMPILING)
+        self.method = chosen_method(
+            self.problem, self.setting, self.problem.size >= _WORTH_COMPILING
+        )
 
     def compute(self, block: Block) -> dict[str, np.ndarray]:
         """Solves and checks each of the block's points."""
@@ -112,11 +116,21 @@ class Floquet(Task):
         from ddesweep.kernels.host.cycles.direct import solve_directly
 
         problem, settings, count = self.problem, self.settings, math.prod(shape_of(block))
-        answers = Answers.unknown(settings.multipliers, len(self.system.states), settings.samples, count)
+        answers = Answers.unknown(
+            settings.multipliers, len(self.system.states), settings.samples, count
+        )
         if isinstance(self.method, Atlas):
-            solve_block(self.setting, self.method, lattice_of(problem), places_in(problem, block), answers)
+            solve_block(
+                self.setting, self.method, lattice_of(problem), places_in(problem, block), answers
+            )
         else:
             assert self.method is not None
             parameters = problem.vectors(problem.values(block))
-            solve_directly(self.setting, self.method, rest_state(problem.model, parameters), parameters, answers)
+            solve_directly(
+                self.setting,
+                self.method,
+                rest_state(problem.model, parameters),
+                parameters,
+                answers,
+            )
         return answers._asdict() | {"spectral_radius": np.abs(answers.multipliers[0])}

@@ -40,10 +40,14 @@ def cycle_variables(
         "period": each("period of the solution", "float64", {}),
         "minimum": each("least value over the period", "float64", {"state": states}),
         "maximum": each("greatest value over the period", "float64", {"state": states}),
-        "multipliers": each("Floquet multipliers, largest first", "complex128", {"multiplier": multipliers}),
+        "multipliers": each(
+            "Floquet multipliers, largest first", "complex128", {"multiplier": multipliers}
+        ),
     }
     profile = {
-        "profile": each("the solution over one period", "float64", {"sample": samples, "state": states}),
+        "profile": each(
+            "the solution over one period", "float64", {"sample": samples, "state": states}
+        ),
         "profile_time": each("the times of its samples", "float64", {"sample": samples}),
     }
     return variables | (profile if samples else {})

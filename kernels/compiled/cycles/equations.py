@@ -28,7 +28,10 @@ from ddesweep.kernels.model.system import System
 from ddesweep.kernels.shapes import Array, Bool, Float, Parameters, Reals, States
 
 _UNROLLED_INPUTS = 12
-_QUICK = {"sin": lambda angle: unit_circle(angle).imag, "cos": lambda angle: unit_circle(angle).real}
+_QUICK = {
+    "sin": lambda angle: unit_circle(angle).imag,
+    "cos": lambda angle: unit_circle(angle).real,
+}
 
 
 class Instants(NamedTuple):
@@ -123,11 +126,14 @@ def linearised(
     cells = (None if depth is None else -depth * count, np.arange(count)[:, None, None])
     reads = stencil(orbit.edges, degree, phases - lags, cells)
     states = input_states(system)[size:]
-    past = orbit.values[states] if constant else read(orbit.values, states[:, None, None, None], reads)
+    past = (
+        orbit.values[states] if constant else read(orbit.values, states[:, None, None, None], reads)
+    )
     inputs, middle = xp.concatenate([orbit.values, past]), None
     if system.has_switches:
         central = (
-            xp.broadcast_to(part[..., degree // 2, None, :], part.shape) for part in (inputs, phases)
+            xp.broadcast_to(part[..., degree // 2, None, :], part.shape)
+            for part in (inputs, phases)
         )
         middle = flattened(orbit, *central)
     steps = (orbit.widths * orbit.period)[:, None]

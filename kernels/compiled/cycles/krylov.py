@@ -17,7 +17,9 @@ _SETTLED = 1e-7  # a root's step, after which its error is about the square or l
 Hessenberg = Float[Array, "m m+1 lanes"]  # by columns
 
 
-def arnoldi(apply: Callable[[Array], Array], start: Array, steps: int) -> tuple[Array, Hessenberg, Reals]:
+def arnoldi(
+    apply: Callable[[Array], Array], start: Array, steps: int
+) -> tuple[Array, Hessenberg, Reals]:
     """An orthonormal basis [m + 1, length, lanes] from `start`, the map in that basis, and the start's norm."""
 
     def normalised(vector: Array) -> tuple[Array, Reals]:
@@ -57,7 +59,12 @@ def nearly_null(columns: Hessenberg, shifts: Split) -> tuple[Split, Split]:
         number = steps - 1 - done
         rest, below = kept(row_times(number, vector)), rows[number, number - 1]
         factor = 1 / jnp.sqrt(rest.squared_size() + below * below)
-        return Split(*(factor * jnp.where(places == number - 1, -new, below * old) for new, old in zip(rest, vector, strict=True)))
+        return Split(
+            *(
+                factor * jnp.where(places == number - 1, -new, below * old)
+                for new, old in zip(rest, vector, strict=True)
+            )
+        )
 
     zero = jnp.zeros((steps, *shifts.real.shape))
     vector = jax.lax.fori_loop(0, steps - 1, step, Split(zero.at[-1].set(1.0), zero))
@@ -96,17 +103,29 @@ def roots(coefficients: Float[Array, "m+1 lanes"]) -> Split:
         number, now, _ = carry
         value, slope = Split(1.0, 0.0), Split(0.0, 0.0)
         for coefficient in coefficients[1:]:
-            value, slope = value.times(now).plus(Split(coefficient, 0.0)), slope.times(now).plus(value)
+            value, slope = (
+                value.times(now).plus(Split(coefficient, 0.0)),
+                slope.times(now).plus(value),
+            )
         size = 1 / (jnp.abs(slope.real) + jnp.abs(slope.imag) + 1e-300)
-        newton = kept(jnp.stack(value.scaled(size).over(slope.scaled(size).plus(Split(_TINY, 0.0)))))
+        newton = kept(
+            jnp.stack(value.scaled(size).over(slope.scaled(size).plus(Split(_TINY, 0.0))))
+        )
         apart = Split(*(part - part[:, None] for part in now))
         weights = kept(1 / (apart.squared_size() + _TINY))
         pull = Split((apart.real * weights).sum(axis=0), -(apart.imag * weights).sum(axis=0))
         move = Split(*newton).over(Split(*newton).times(pull).scaled(-1.0).plus(Split(1.0, 0.0)))
         moving = move.squared_size() > _SETTLED**2 * jnp.maximum(now.squared_size(), 1.0)
         # A lane that has settled keeps its bits, whichever lanes it shares the batch with.
-        later = Split(*(jnp.where(carry[2], part - change, part) for part, change in zip(now, move, strict=True)))
+        later = Split(
+            *(
+                jnp.where(carry[2], part - change, part)
+                for part, change in zip(now, move, strict=True)
+            )
+        )
         return number + 1, later, carry[2] & moving.any(axis=0)
 
     start = 0, Split(radii * np.cos(angles), radii * np.sin(angles)), jnp.ones(logs.shape[1], bool)
-    return jax.lax.while_loop(lambda carry: (carry[0] < _ROOT_STEPS) & carry[2].any(), step, start)[1]
+    return jax.lax.while_loop(lambda carry: (carry[0] < _ROOT_STEPS) & carry[2].any(), step, start)[
+        1
+    ]

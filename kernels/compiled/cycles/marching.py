@@ -36,7 +36,9 @@ def eliminated(whole: Array) -> Array:
     return whole
 
 
-def balance(system: System, jacobian: Array, turn: float | Array, scale: States) -> tuple[States, Mask]:
+def balance(
+    system: System, jacobian: Array, turn: float | Array, scale: States
+) -> tuple[States, Mask]:
     """Units from `scale` upwards in which no state drives another hard, and whether nothing can turn by `turn` an interval.
 
     Gᵢⱼ bounds the gain from state j to state i at that frequency, for `jacobian` [n, n + reads, ..., lanes]. Every
@@ -46,14 +48,20 @@ def balance(system: System, jacobian: Array, turn: float | Array, scale: States)
     xp, eye = namespace(jacobian), np.eye(size).reshape(size, size, *[1] * (jacobian.ndim - 2))
     damping = xp.stack([xp.maximum(-jacobian[i, i], 0.0) for i in range(size)])
     terms = xp.abs(jacobian)
-    whole = xp.stack([sum(terms[:, k] for k in np.flatnonzero(states == j)) for j in range(size)], axis=1)
+    whole = xp.stack(
+        [sum(terms[:, k] for k in np.flatnonzero(states == j)) for j in range(size)], axis=1
+    )
     gains = (whole - eye * damping[:, None]) / xp.sqrt(turn * turn + damping * damping)[:, None]
     right = scale.reshape(size, 1, *[1] * (jacobian.ndim - 3), -1) + 0 * gains[:, :1]
-    units = eliminated(xp.concatenate([eye - gains, right], axis=1)).reshape(size, -1, scale.shape[-1])
+    units = eliminated(xp.concatenate([eye - gains, right], axis=1)).reshape(
+        size, -1, scale.shape[-1]
+    )
     return units.max(axis=1), (units > 0).all(axis=(0, 1))
 
 
-def response(states: np.ndarray, shown: np.ndarray, jacobian: Array, sources: Array, own: Array) -> Array:
+def response(
+    states: np.ndarray, shown: np.ndarray, jacobian: Array, sources: Array, own: Array
+) -> Array:
     """[outputs, inputs, lanes] of one interval, whose `jacobian` is [n, n + reads, d, lanes].
 
     The inputs are its left end, each read at each node, and the factors of `sources` [k, n, d, lanes]. The
@@ -65,18 +73,24 @@ def response(states: np.ndarray, shown: np.ndarray, jacobian: Array, sources: Ar
     blocks = same * jacobian.swapaxes(1, 2)[:, :, :, None]  # [state, node, input, node, lanes]
     matrix = np.einsum("ij,ab->iajb", eye, slopes[:, 1:])[..., None] - blocks[:, :, :size]
     for read, state in enumerate(states[size:]):
-        matrix -= eye[state][:, None, None] * (jacobian[:, size + read, :, None] * own[read])[:, :, None]
+        matrix -= (
+            eye[state][:, None, None] * (jacobian[:, size + read, :, None] * own[read])[:, :, None]
+        )
     left = -np.einsum("ij,a->iaj", eye, slopes[:, 0])[..., None] + jnp.zeros(lanes)
     rows = np.arange(size * degree).reshape(size, degree)
     parts = (matrix, left, blocks[:, :, size:], jnp.moveaxis(sources, 0, 2))
-    whole = jnp.concatenate([part.reshape(rows.size, part.size // (rows.size * lanes), lanes) for part in parts], axis=1)
+    whole = jnp.concatenate(
+        [part.reshape(rows.size, part.size // (rows.size * lanes), lanes) for part in parts], axis=1
+    )
     return eliminated(kept(whole))[np.append(rows[:, -1], rows[shown])]
 
 
 class PeriodMap:
     """For the equations `linear` with the states in `units`, and with `sources` [k, n, N, d, lanes] added to them."""
 
-    def __init__(self, system: System, shape: Shape, linear: Linear, units: States, sources: Array) -> None:
+    def __init__(
+        self, system: System, shape: Shape, linear: Linear, units: States, sources: Array
+    ) -> None:
         self.size, self.count, self.degree, self.lanes = linear.motion.shape
         self.reads, states = linear.reads, input_states(system)
         self.stored, self.slots = np.unique(states[self.size :], return_inverse=True)
@@ -109,22 +123,44 @@ class PeriodMap:
         known = past[:-size].reshape(stored, self.kept_nodes, lanes)
         record = jnp.concatenate([known, jnp.zeros((stored, self.count * degree, lanes))], axis=1)
 
-        def interval(carry: tuple[Array, Array], inputs: Array) -> tuple[tuple[Array, Array], Array]:
+        def interval(
+            carry: tuple[Array, Array], inputs: Array
+        ) -> tuple[tuple[Array, Array], Array]:
             (state, record), (number, response) = carry, inputs
             given = kept(jnp.concatenate([state, *self._read(record, number), factors]))
             found = kept(sum(response[:, k] * given[k] for k in range(len(given))))
             values = found[size:].reshape(len(self.shown), degree, lanes)
-            again = values[np.searchsorted(self.shown, self.stored)] if len(self.shown) > stored else values
-            record = jax.lax.dynamic_update_slice_in_dim(record, again, self.kept_nodes + number * degree, 1)
+            again = (
+                values[np.searchsorted(self.shown, self.stored)]
+                if len(self.shown) > stored
+                else values
+            )
+            record = jax.lax.dynamic_update_slice_in_dim(
+                record, again, self.kept_nodes + number * degree, 1
+            )
             return (found[:size], record), values
 
-        (state, record), values = jax.lax.scan(interval, (past[-size:], record), (np.arange(self.count), self.responses))
+        (state, record), values = jax.lax.scan(
+            interval, (past[-size:], record), (np.arange(self.count), self.responses)
+        )
         later = record[:, self.count * degree :].reshape(stored * self.kept_nodes, lanes)
         return jnp.concatenate([later, state]), values
 
     def _read(self, record: Array, number: Array) -> list[Array]:
         """[reads][d, lanes]. The interval's own nodes are still zero in the `record`, and are in its response."""
-        rows = self.slots[:, None, None] * record.shape[1] + self.kept_nodes + self.reads.first[:, number]
+        rows = (
+            self.slots[:, None, None] * record.shape[1]
+            + self.kept_nodes
+            + self.reads.first[:, number]
+        )
         cells, flat = rows * self.lanes + np.arange(self.lanes), record.ravel()
         weights = self.reads.weights[:, :, number]
-        return list(sum(weight * flat.at[cells + k * self.lanes].get(mode="promise_in_bounds", wrap_negative_indices=False) for k, weight in enumerate(weights)))
+        return list(
+            sum(
+                weight
+                * flat.at[cells + k * self.lanes].get(
+                    mode="promise_in_bounds", wrap_negative_indices=False
+                )
+                for k, weight in enumerate(weights)
+            )
+        )

@@ -76,7 +76,9 @@ def with_left_ends(values: Array) -> Array:
 
 def node_phases(edges: Array, degree: int) -> Float[Array, "N d lanes"]:
     """Where the nodes are."""
-    return edges[1:, None] - (edges[1:] - edges[:-1])[:, None] * (1 - scheme(degree).nodes[1:, None])
+    return edges[1:, None] - (edges[1:] - edges[:-1])[:, None] * (
+        1 - scheme(degree).nodes[1:, None]
+    )
 
 
 def applied(matrix: np.ndarray, ends: Array) -> Array:
@@ -93,7 +95,9 @@ class Stencil(NamedTuple):
     weights: Float[Array, "d+1 ... lanes"]
 
 
-def stencil(edges: Array, degree: int, phases: Array, cells: tuple[Array, Array] | None = None) -> Stencil:
+def stencil(
+    edges: Array, degree: int, phases: Array, cells: tuple[Array, Array] | None = None
+) -> Stencil:
     """At any `phases` [..., lanes]. `cells` bound their intervals' numbers, which rounding could push out."""
     xp, count = namespace((edges, phases)), len(edges) - 1
     turns = xp.ceil(phases) - 1

@@ -43,7 +43,9 @@ def newton_step(system: System, shape: Shape, forced: bool, orbit: Orbit, scale:
     Unless the period is `forced` it is one more unknown, and the change is at right angles to the motion.
     """
     linear = kept(_linear(system, shape, orbit))
-    period_map = PeriodMap(system, shape, linear, scale, -jnp.stack([linear.residual, linear.stretch]))
+    period_map = PeriodMap(
+        system, shape, linear, scale, -jnp.stack([linear.residual, linear.stretch])
+    )
     motion = period_map.past_of(linear.motion / orbit.widths[:, None] / scale[:, None, None])
     motion = motion / jnp.sqrt((motion * motion).sum(axis=0) + 1e-300)
     zero, unit = jnp.zeros_like(orbit.period), np.sqrt(period_map.length)
@@ -54,25 +56,39 @@ def newton_step(system: System, shape: Shape, forced: bool, orbit: Orbit, scale:
         return jnp.concatenate([later, last[None]]), values
 
     right, _ = advanced(jnp.zeros((period_map.length + 1, len(zero))), 1.0)
-    basis, columns, norm = krylov.arnoldi(lambda vector: advanced(vector, 0.0)[0], right, min(shape.steps, len(right)))
-    weights, first_row = (part.real for part in krylov.nearly_null(columns, Split(zero[None] + 1, zero[None])))
+    basis, columns, norm = krylov.arnoldi(
+        lambda vector: advanced(vector, 0.0)[0], right, min(shape.steps, len(right))
+    )
+    weights, first_row = (
+        part.real for part in krylov.nearly_null(columns, Split(zero[None] + 1, zero[None]))
+    )
     vector = (basis[:-1] * weights).sum(axis=0) * (-norm / first_row)
     values = jnp.moveaxis(advanced(vector, 1.0)[1], 0, 1) * scale[:, None, None]
     return Step(values, vector[-1] / unit, jnp.abs(columns[-1, -1] * weights[-1, 0] / first_row[0]))
 
 
-def projection(system: System, shape: Shape, orbit: Orbit, scale: States) -> tuple[Array, Array, Mask]:
+def projection(
+    system: System, shape: Shape, orbit: Orbit, scale: States
+) -> tuple[Array, Array, Mask]:
     """The period map on a Krylov space, a few entries of its basis, and whether the mesh resolves all disturbances."""
     linear = kept(_linear(system, shape, orbit))
     units, is_resolved = balance(system, linear.jacobian[..., ::3, :], MOST_TURN, scale)
     period_map = PeriodMap(system, shape, linear, units, jnp.zeros((0, *orbit.values.shape)))
     # Each degree starts elsewhere, so that the two share no blind spot.
-    start = np.random.default_rng(orbit.degree).normal(size=(period_map.length, 1)) + jnp.zeros_like(orbit.period)
+    start = np.random.default_rng(orbit.degree).normal(
+        size=(period_map.length, 1)
+    ) + jnp.zeros_like(orbit.period)
     none = jnp.zeros((0, len(orbit.period)))
-    basis, columns, _ = krylov.arnoldi(lambda past: period_map(past, none)[0], start, min(shape.steps, len(start)))
+    basis, columns, _ = krylov.arnoldi(
+        lambda past: period_map(past, none)[0], start, min(shape.steps, len(start))
+    )
     size, stored = len(scale), period_map.stored[:1]
-    earlier = basis[:-1, period_map.kept_nodes - 1 - orbit.degree, None][:, : len(stored) * bool(shape.depth)]
-    entries = jnp.concatenate([basis[:-1, -size:] * units, earlier * units[stored[: earlier.shape[1]]]], axis=1)
+    earlier = basis[:-1, period_map.kept_nodes - 1 - orbit.degree, None][
+        :, : len(stored) * bool(shape.depth)
+    ]
+    entries = jnp.concatenate(
+        [basis[:-1, -size:] * units, earlier * units[stored[: earlier.shape[1]]]], axis=1
+    )
     return columns, entries, is_resolved
 
 
@@ -80,6 +96,8 @@ def ritz_pairs(columns: Array, entries: Array, is_resolved: Mask) -> Ritz:
     """From a `projection`. No model or mesh goes into this, so it is compiled once for all."""
     values = krylov.roots(krylov.characteristic(columns))
     vectors, first_row = krylov.nearly_null(columns, values)
-    residuals = Split(vectors.real[-1], vectors.imag[-1]).size() * columns[-1, -1] + first_row.size()
+    residuals = (
+        Split(vectors.real[-1], vectors.imag[-1]).size() * columns[-1, -1] + first_row.size()
+    )
     witness = Split(*((entries[:, :, None] * part[:, None]).sum(axis=0) for part in vectors))
     return Ritz(values, residuals, witness, is_resolved)

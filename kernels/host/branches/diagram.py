@@ -39,22 +39,35 @@ def diagram(family: Family, request: Request) -> list[Strand]:
             doubling_origin(line.system, special.point.orbit)
             for strand in new
             for special in strand.specials
-            if special.kind == Bifurcation.PERIOD_DOUBLING and special.point.orbit and generation < request.doublings
+            if special.kind == Bifurcation.PERIOD_DOUBLING
+            and special.point.orbit
+            and generation < request.doublings
         ]
     return strands
 
 
-def _strand(line: Line, origin: Origin | None, trail: Trail, began: End, request: Request) -> Strand:
+def _strand(
+    line: Line, origin: Origin | None, trail: Trail, began: End, request: Request
+) -> Strand:
     """The traced cycles, with those at bifurcations and at the values that were asked for."""
     locator, strand = Locator(line, request.multipliers), Strand(Solution.CYCLE, (began, trail.end))
 
     def point_of(cycle: Checked, is_wanted: bool = False) -> Point:
         orbit, listed = cycle.solved.orbit, cycle.multipliers.listed(request.multipliers)[:, 0]
         value = line.value_in(orbit.parameters)
-        return Point(value, unstable(cycle), extremes(orbit)[..., 0], orbit, listed, is_wanted or value in request.at)
+        return Point(
+            value,
+            unstable(cycle),
+            extremes(orbit)[..., 0],
+            orbit,
+            listed,
+            is_wanted or value in request.at,
+        )
 
     cycles = locator.filled_in(trail.cycles)
-    stations: list[tuple[Orbit, float, Point | None]] = [(origin.orbit, 1.0, None)] if origin else []
+    stations: list[tuple[Orbit, float, Point | None]] = (
+        [(origin.orbit, 1.0, None)] if origin else []
+    )
     for first, last in pairwise([*cycles, None]):
         assert first is not None
         stations.append((first.solved.orbit, first.fineness, point_of(first)))
@@ -72,6 +85,9 @@ def _strand(line: Line, origin: Origin | None, trail: Trail, began: End, request
                 ends = (before, after) if onward else (after, before)
                 if exact := locator.at_value(*ends, value, max(fineness, finer)):
                     strand.points.append(point_of(exact, is_wanted=True))
-                elif np.abs(line.place(np.array([low, high])) - line.place(value)).min() > _AT_THE_ORIGIN:
+                elif (
+                    np.abs(line.place(np.array([low, high])) - line.place(value)).min()
+                    > _AT_THE_ORIGIN
+                ):
                     strand.is_whole = False
     return strand

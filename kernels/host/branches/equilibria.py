@@ -37,9 +37,13 @@ def equilibrium_strands(
     family: Family, line: Line, request: Request
 ) -> tuple[list[Strand], list[Hopf]]:
     """For a family of one lane. The first is the branch that the other tasks follow."""
-    places = np.append(sample_places(np.array([0, 1]), 33)[1:-1], line.place_in(family.branch.parameters))
+    places = np.append(
+        sample_places(np.array([0, 1]), 33)[1:-1], line.place_in(family.branch.parameters)
+    )
     places = places[(places > 0) & (places < 1)]
-    places = places[np.argsort(np.abs(places - np.nan_to_num(line.place_in(family.branch.parameters))))]
+    places = places[
+        np.argsort(np.abs(places - np.nan_to_num(line.place_in(family.branch.parameters))))
+    ]
     sample = family.at(np.zeros(len(places), int), line.value(places)[None])
     sound = (sample.status == Status.OK) & is_regular(line.system, sample.state, sample.parameters)
     if not sound.any():
@@ -73,7 +77,9 @@ def _arcs(curve: RestCurve, seeds: np.ndarray, switches: bool) -> list[Traced]:
             across = np.linalg.svd(np.vstack([jacobian, along.T]))[2][-1][:, None]
             for way in (across, -across):
                 start = curve.corrected(point + _OFF_THE_JUNCTION * way, way, 30)
-                allowed = not curve.branch.positive or start.points[: curve.system.own_states].min() >= 0
+                allowed = (
+                    not curve.branch.positive or start.points[: curve.system.own_states].min() >= 0
+                )
                 if allowed and 0 < start.points[-1, 0] < 1 and is_new(start):
                     arc, end = curve.traced(start, _OFF_THE_JUNCTION)
                     arc, end = _before(arc, end, point)
@@ -107,7 +113,10 @@ def _strand(
     hopfs = hopf_points(along, along.at_lengths(lengths[omega > 0]), omega[omega > 0])
     slopes = along.spline(np.add.outer([-CROSSING_STEP, CROSSING_STEP], lengths), 1)[-1]
     real = np.where(slopes[0] * slopes[1] < 0, Bifurcation.FOLD, Bifurcation.BRANCH_POINT)
-    kinds = [*np.where(omega > 0, Bifurcation.HOPF, real), *[Bifurcation.BRANCH_POINT] * len(junctions)]
+    kinds = [
+        *np.where(omega > 0, Bifurcation.HOPF, real),
+        *[Bifurcation.BRANCH_POINT] * len(junctions),
+    ]
     periods = [*np.where(omega > 0, 2 * np.pi / omega, np.nan), *np.nan * junctions]
     marked = np.append(lengths, junctions)
     # The tiny steps across a branch point add nothing to a diagram.
@@ -130,7 +139,9 @@ def _strand(
     kept = (counts >= 0) | (np.arange(len(every)) < len(marked))
     strand.points = [points[i] for i in np.argsort(every, kind="stable") if kept[i]]
     strand.is_whole &= bool(kept[asked].all())
-    for kind, period, point, place in zip(kinds, periods, points, along.spline(marked).T, strict=False):
+    for kind, period, point, place in zip(
+        kinds, periods, points, along.spline(marked).T, strict=False
+    ):
         if kind == Bifurcation.BRANCH_POINT:
             if any(np.linalg.norm(place - other) < _SAME_JUNCTION for other in known):
                 continue

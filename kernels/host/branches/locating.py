@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddesweep.kernels.compiled.cycles.scheme import COARSE, Orbit
+from ddesweep.kernels.compiled.cycles.scheme import Orbit
 from ddesweep.kernels.host.cycles.checking import Checked, checked, remeshed
 from ddesweep.kernels.host.cycles.comparing import TOLERANCE
 from ddesweep.kernels.host.cycles.newton import Heading, changed, difference, solved
@@ -19,7 +19,9 @@ _ON_THE_CIRCLE = 1e-7
 _NEAR = 0.5  # in ln|μ|: the multipliers that are watched for a hidden crossing
 _LONGEST_MOVE = 0.35
 _ROUNDS = 6
-_CLEAR_OF_IT = 0.01 * np.array([-2, -1, 1, 2])  # in ln|μ|, where the equations are singular at the point itself
+_CLEAR_OF_IT = 0.01 * np.array(
+    [-2, -1, 1, 2]
+)  # in ln|μ|, where the equations are singular at the point itself
 
 
 class Found(NamedTuple):
@@ -49,17 +51,25 @@ class Locator:
     def __init__(self, line: Line, wanted: int) -> None:
         self.line, self.system, self.wanted = line, line.system, wanted
 
-    def guess(self, first: Orbit, last: Orbit, share: float, fineness: float) -> tuple[Orbit | None, Heading]:
+    def guess(
+        self, first: Orbit, last: Orbit, share: float, fineness: float
+    ) -> tuple[Orbit | None, Heading]:
         """A `share` of the way along the chord, and the heading that keeps a solution level with it."""
         chord = difference(last, first, self.line)
-        guess, behind = (changed(last, chord.times(each - 1), self.line) for each in (share, share - 0.1))
+        guess, behind = (
+            changed(last, chord.times(each - 1), self.line) for each in (share, share - 0.1)
+        )
         return remeshed(self.system, guess, fineness), Heading(self.line, behind)
 
-    def between(self, first: Checked, last: Checked, share: float, tolerance: float = TOLERANCE) -> Checked | None:
+    def between(
+        self, first: Checked, last: Checked, share: float, tolerance: float = TOLERANCE
+    ) -> Checked | None:
         """The cycle that is level with that point of the chord."""
         fineness = max(first.fineness, last.fineness)
         guess, heading = self.guess(first.solved.orbit, last.solved.orbit, share, fineness)
-        return guess and checked(self.system, False, guess, self.wanted, heading, fineness, tolerance, 1)
+        return guess and checked(
+            self.system, False, guess, self.wanted, heading, fineness, tolerance, 1
+        )
 
     def at_value(self, first: Orbit, last: Orbit, value: float, fineness: float) -> Checked | None:
         """The cycle at a value of the parameter that lies between theirs."""
@@ -82,7 +92,9 @@ class Locator:
         """With more cycles wherever a multiplier may have crossed the circle and left the count as it was."""
         tried: set[tuple[int, int]] = set()
         for _ in range(_ROUNDS):
-            gaps = [i for i in self._doubtful(cycles) if (id(cycles[i]), id(cycles[i + 1])) not in tried]
+            gaps = [
+                i for i in self._doubtful(cycles) if (id(cycles[i]), id(cycles[i + 1])) not in tried
+            ]
             for i in gaps[::-1]:
                 tried.add((id(cycles[i]), id(cycles[i + 1])))
                 if middle := self.between(cycles[i], cycles[i + 1], 0.5):
@@ -96,7 +108,9 @@ class Locator:
             for before, orbit, cycle in zip(orbits, orbits[1:], cycles[1:], strict=False)
         ]
         rows = np.array([levels(cycle, max(map(unstable, cycles)) + 2) for cycle in cycles]).T
-        doubtful = np.array([_may_swap(*pair) for pair in zip(cycles, cycles[1:], strict=False)], bool)
+        doubtful = np.array(
+            [_may_swap(*pair) for pair in zip(cycles, cycles[1:], strict=False)], bool
+        )
         if len(steps) > 1:
             # A parabola strays from its chord by a quarter of its second divided difference times the step squared.
             bends = np.diff(np.diff(rows) / steps) / np.add(steps[1:], steps[:-1])
@@ -117,15 +131,22 @@ class Locator:
                 continue
             one = self._crossing(first, last, rank)
             whole &= one is not None
-            if one and not any(each.kind == one.kind and abs(each.share - one.share) < 1e-5 for each in found):
+            if one and not any(
+                each.kind == one.kind and abs(each.share - one.share) < 1e-5 for each in found
+            ):
                 found.append(one)
         return sorted(found, key=lambda each: each.share), whole
 
     def _crossing(self, first: Checked, last: Checked, rank: int) -> Found | None:
         low, high = (levels(cycle, rank + 1)[rank] for cycle in (first, last))
         values = [self.line.value_in(cycle.solved.orbit.parameters) for cycle in (first, last)]
-        size = max(*np.abs(values), 0.01 * (self.line.high - self.line.low) * (self.line.low * self.line.high <= 0))
-        tolerance = np.clip(_LOCATED * size * abs((high - low) / np.ptp(values)), _TIGHTEST, TOLERANCE)
+        size = max(
+            *np.abs(values),
+            0.01 * (self.line.high - self.line.low) * (self.line.low * self.line.high <= 0),
+        )
+        tolerance = np.clip(
+            _LOCATED * size * abs((high - low) / np.ptp(values)), _TIGHTEST, TOLERANCE
+        )
         seen = {0.0: first, 1.0: last}
 
         def level(share: float) -> float:
@@ -174,4 +195,6 @@ def _may_swap(first: Checked, last: Checked) -> bool:
 def _zero(function: Callable[[float], float], low: float, high: float, tolerance: float) -> float:
     """Between the shares 0 and 1, where `function` is `low` and `high`."""
     brackets = np.array([[0.0], [1.0], [low], [high]])
-    return float(solve_brackets(lambda _, x: np.array([function(float(x[0]))]), *brackets, tolerance)[0])
+    return float(
+        solve_brackets(lambda _, x: np.array([function(float(x[0]))]), *brackets, tolerance)[0]
+    )

@@ -29,7 +29,10 @@ class RestCurve(Curve):
 
     def row_sizes(self, arc: Arc) -> np.ndarray:
         """[n, 1]: of the Jacobian along an arc. At one point a whole row may vanish."""
-        sizes = np.median(np.abs(self.equations(arc.spline()(np.linspace(0, arc.lengths[-1], 9)))[1]).max(axis=1), axis=1)
+        sizes = np.median(
+            np.abs(self.equations(arc.spline()(np.linspace(0, arc.lengths[-1], 9)))[1]).max(axis=1),
+            axis=1,
+        )
         return np.where(sizes > 0, sizes, 1.0)[:, None]
 
 
@@ -46,7 +49,10 @@ class ArcFamily(Family):
         """[n + 1, points]."""
         guess, normal = self.spline(lengths), self.spline(lengths, 1)
         at_edge = np.abs(guess[-1] - 0.5) > 0.5 - 1e-14
-        guess[-1, at_edge], normal[:, at_edge] = guess[-1, at_edge].round(), np.eye(len(guess))[:, -1:]
+        guess[-1, at_edge], normal[:, at_edge] = (
+            guess[-1, at_edge].round(),
+            np.eye(len(guess))[:, -1:],
+        )
         return self.curve.corrected(guess, normal, 30).points
 
     def at_lengths(self, lengths: np.ndarray) -> Sample:

@@ -18,7 +18,9 @@ _SHORTEST_STEP = 2e-4
 _LARGEST_TURN = 0.35  # radians in one step
 _MAX_STEPS = 1500
 _MOST_FAILURES = 8  # of the check, in as many points
-_SHRUNK = 1e-3  # of the greatest size: the cycle has met its origin, though that is not in the diagram
+_SHRUNK = (
+    1e-3  # of the greatest size: the cycle has met its origin, though that is not in the diagram
+)
 _GROWN = 1e12  # times the first cycle
 # The change of place for each e-fold of the period: at a homoclinic end, and where the check fails near one.
 _STALLED, _SLOWING = 1e-6, 1e-2
@@ -39,7 +41,9 @@ def heading_of(cycle: Checked) -> Change:
     return tangent.times(1 / tangent.length(orbit, scale))
 
 
-def trace(line: Line, first: Checked, wanted: int, doubled: bool, origins: Sequence[Origin]) -> Trail:
+def trace(
+    line: Line, first: Checked, wanted: int, doubled: bool, origins: Sequence[Origin]
+) -> Trail:
     """Onwards from `first`. It may end at one of `origins`, which are doublings if it is `doubled` itself."""
     cycles, step, failures = [first], 0.03 if doubled else 0.2, []
     reaches = [_reach(first.solved.orbit, doubled)]
@@ -52,7 +56,9 @@ def trace(line: Line, first: Checked, wanted: int, doubled: bool, origins: Seque
         if there is None or strain > 1:
             lately = sum(count > len(cycles) - _MOST_FAILURES for count in failures)
             if step < _SHORTEST_STEP or lately > _MOST_FAILURES:
-                return Trail(cycles, End.HOMOCLINIC if _lingers(cycles, _SLOWING) else End.UNRESOLVED)
+                return Trail(
+                    cycles, End.HOMOCLINIC if _lingers(cycles, _SLOWING) else End.UNRESOLVED
+                )
             continue
         cycles.append(there)
         orbit = there.solved.orbit
@@ -78,7 +84,9 @@ def trace(line: Line, first: Checked, wanted: int, doubled: bool, origins: Seque
     return Trail(cycles, End.OVERFLOW)
 
 
-def _step(line: Line, here: Checked, step: float, wanted: int) -> tuple[Checked | None, float, bool]:
+def _step(
+    line: Line, here: Checked, step: float, wanted: int
+) -> tuple[Checked | None, float, bool]:
     """The next cycle, a strain that is at most 1 if it is on the same branch, and whether it is at the edge."""
     orbit, tangent = here.solved.orbit, heading_of(here)
     place = line.place_in(orbit.parameters)
@@ -89,7 +97,9 @@ def _step(line: Line, here: Checked, step: float, wanted: int) -> tuple[Checked 
     if at_edge:
         guess = guess._replace(parameters=line.parameters(line.value(edge)))
     meshed, heading = remeshed(line.system, guess, here.fineness), Heading(line, orbit, at_edge)
-    there = meshed and checked(line.system, False, meshed, wanted, heading, here.fineness, required=1)
+    there = meshed and checked(
+        line.system, False, meshed, wanted, heading, here.fineness, required=1
+    )
     if not there:
         return None, np.inf, False
     found, scale = there.solved.orbit, there.solved.scale
@@ -98,7 +108,10 @@ def _step(line: Line, here: Checked, step: float, wanted: int) -> tuple[Checked 
     chord = difference(found, orbit, line)
     span = chord.length(found, scale) + 1e-7
     behind = changed(found, heading_of(there).times(-span), line)
-    misses = (difference(found, guess, line).length(found, scale), difference(behind, orbit, line).length(found, scale))
+    misses = (
+        difference(found, guess, line).length(found, scale),
+        difference(behind, orbit, line).length(found, scale),
+    )
     return there, max(2 * max(misses) / (span + 1e-5) / _LARGEST_TURN, span / (2 * step)), at_edge
 
 
@@ -109,14 +122,22 @@ def _reach(orbit: Orbit, doubled: bool) -> np.ndarray:
 
 
 def _arrival(
-    line: Line, cycles: list[Checked], reaches: list[np.ndarray], doubled: bool, origins: Sequence[Origin]
+    line: Line,
+    cycles: list[Checked],
+    reaches: list[np.ndarray],
+    doubled: bool,
+    origins: Sequence[Origin],
 ) -> Origin | None:
     """The origin that the last two cycles are about to reach. Near it the place is linear in the size squared."""
     orbit = cycles[-1].solved.orbit
     before, now = (line.place_in(cycle.solved.orbit.parameters) for cycle in cycles)
     for origin in origins:
         first = _reach(origin.orbit._replace(values=origin.orbit.values + origin.offset), doubled)
-        state = np.argmax(first / (as_states(orbit, orbit.values).max(axis=(1, 2, 3)) + reaches[0] + 1e-300) ** 2 * first)
+        state = np.argmax(
+            first
+            / (as_states(orbit, orbit.values).max(axis=(1, 2, 3)) + reaches[0] + 1e-300) ** 2
+            * first
+        )
         larger, smaller = (reach[state] ** 2 for reach in reaches)
         foreseen = now + (now - before) * smaller / (larger - smaller)
         place = line.place_in(origin.orbit.parameters)

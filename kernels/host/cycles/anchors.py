@@ -22,17 +22,23 @@ def settled(setting: Setting, guess: Orbit) -> Orbit | None:
             return None
         guess = found.orbit
     lowest = as_states(guess, guess.values.min(axis=(1, 2)))[: setting.system.own_states]
-    return None if setting.positive and np.any(lowest < -1e-9 * sizes(guess)[: len(lowest)]) else guess
+    return (
+        None if setting.positive and np.any(lowest < -1e-9 * sizes(guess)[: len(lowest)]) else guess
+    )
 
 
-def from_samples(setting: Setting, samples: np.ndarray, period: float, parameters: np.ndarray) -> Orbit | None:
+def from_samples(
+    setting: Setting, samples: np.ndarray, period: float, parameters: np.ndarray
+) -> Orbit | None:
     """The solution beside `samples` [n, k] of a simulation, which are evenly spread over a period, with both its ends."""
     logs, phases = samples.min(axis=1, keepdims=True) > 0, np.linspace(0, 1, samples.shape[1])
     values = np.where(logs, np.log(np.abs(samples)), samples)
     values = values - phases * (values[:, -1:] - values[:, :1])
     values[:, -1] = values[:, 0]
     # Dense where it moves fast, so that a spike is not lost before the mesh can adapt to it.
-    travel = (np.abs(np.diff(values)) / (np.ptp(values, axis=1, keepdims=True) + 1e-300)).max(axis=0)
+    travel = (np.abs(np.diff(values)) / (np.ptp(values, axis=1, keepdims=True) + 1e-300)).max(
+        axis=0
+    )
     total = np.append(0, np.cumsum(travel + travel.mean() + 1e-300))
     edges = np.interp(np.linspace(0, total[-1], _FIRST_INTERVALS + 1), total, phases)[:, None]
     spline = CubicSpline(phases, values, axis=1, bc_type="periodic")
@@ -48,7 +54,9 @@ def from_samples(setting: Setting, samples: np.ndarray, period: float, parameter
     if abs(after[widest] - before[widest]) > _NEAR * before[widest]:
         return None
     # Beside a doubling, a slow transient passes for the doubled cycle.
-    if np.all(np.abs(asymmetry(orbit)).max(axis=(1, 2)) <= 1e-5 * swings(orbit) + 1e-12 * sizes(orbit)):
+    if np.all(
+        np.abs(asymmetry(orbit)).max(axis=(1, 2)) <= 1e-5 * swings(orbit) + 1e-12 * sizes(orbit)
+    ):
         half = values_at(orbit, node_phases(edges, COARSE) / 2)
         return settled(setting, orbit._replace(edges=edges, values=half, period=orbit.period / 2))
     return orbit

@@ -36,15 +36,32 @@ class Answers(NamedTuple):
             np.full(points, Status.UNRESOLVED),
         )
 
-    def record(self, points: np.ndarray, orbit: Orbit, found: Multipliers, constant: bool = False) -> None:
+    def record(
+        self, points: np.ndarray, orbit: Orbit, found: Multipliers, constant: bool = False
+    ) -> None:
         """Checked orbits at the chosen points."""
         low, high = (orbit.values[:, 0, 0],) * 2 if constant else extremes(orbit)
         times, states = samples(orbit, len(self.profile)) if len(self.profile) else (0, 0)
         listed = found.listed(len(self.multipliers))
-        put(self, points, Answers(listed, found.n_unstable, orbit.period, low, high, times, states, np.array(Status.OK)))  # type: ignore[arg-type]
+        put(
+            self,
+            points,
+            Answers(
+                listed,
+                found.n_unstable,
+                orbit.period,
+                low,
+                high,
+                times,
+                states,
+                np.array(Status.OK),
+            ),
+        )  # type: ignore[arg-type]
 
     def solve_alone(self, setting: Setting, point: int, guess: Orbit) -> None:
         """One point from a good `guess`, with sparse matrices."""
         meshed = remeshed(setting.system, guess)
-        if found := meshed and checked(setting.system, setting.forced, meshed, len(self.multipliers)):
+        if found := meshed and checked(
+            setting.system, setting.forced, meshed, len(self.multipliers)
+        ):
             self.record(np.array([point]), found.solved.orbit, found.multipliers)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ddesweep.kernels.batching.lanes import take
 from ddesweep.kernels.compiled.cycles.scheme import COARSE, Orbit
 from ddesweep.kernels.host.cycles import batches
 from ddesweep.kernels.host.cycles.answers import Answers
@@ -33,18 +32,31 @@ class Lattice(NamedTuple):
     def ticks(self) -> list[np.ndarray]:
         """The ranks of the nodes on each axis."""
         most = _TICKS.get(sum(length > 1 for length in self.shape), 2)
-        return [np.linspace(0, length - 1, min(length, most)).round().astype(int) for length in self.shape]
+        return [
+            np.linspace(0, length - 1, min(length, most)).round().astype(int)
+            for length in self.shape
+        ]
 
     @property
     def nodes(self) -> np.ndarray:
         """[nodes, axes], the most central first."""
-        places = np.stack(np.meshgrid(*self.ticks, indexing="ij"), axis=-1).reshape(-1, len(self.shape))
+        places = np.stack(np.meshgrid(*self.ticks, indexing="ij"), axis=-1).reshape(
+            -1, len(self.shape)
+        )
         centre = self.in_cells(np.array(self.shape) - 1) / 2
-        return places[np.argsort(np.linalg.norm(self.in_cells(places) - centre, axis=1), kind="stable")]
+        return places[
+            np.argsort(np.linalg.norm(self.in_cells(places) - centre, axis=1), kind="stable")
+        ]
 
     def in_cells(self, places: np.ndarray) -> np.ndarray:
         """`places` [..., axes], measured so that the nodes are one apart."""
-        return np.stack([np.interp(places[..., i], ticks, np.arange(len(ticks))) for i, ticks in enumerate(self.ticks)], axis=-1)
+        return np.stack(
+            [
+                np.interp(places[..., i], ticks, np.arange(len(ticks)))
+                for i, ticks in enumerate(self.ticks)
+            ],
+            axis=-1,
+        )
 
 
 class Atlas(NamedTuple):
@@ -64,13 +76,21 @@ def seeds_from(lattice: Lattice, orbit: Orbit) -> Iterator[Seed]:
     """An orbit that may lie off the grid goes to the nearest node, or failing that to a few others."""
     nodes = lattice.nodes
     parameters = lattice.parameters(nodes)
-    gaps = np.nan_to_num((parameters - orbit.parameters) / np.ptp(parameters, axis=1, keepdims=True), posinf=0, neginf=0)
+    gaps = np.nan_to_num(
+        (parameters - orbit.parameters) / np.ptp(parameters, axis=1, keepdims=True),
+        posinf=0,
+        neginf=0,
+    )
     order = np.argsort(np.linalg.norm(gaps, axis=0), kind="stable")
-    for node in dict.fromkeys([*order[:2], 0, *order[:: -max(1, len(order) // (_TRIES_FROM_AFAR - 3))]]):
+    for node in dict.fromkeys(
+        [*order[:2], 0, *order[:: -max(1, len(order) // (_TRIES_FROM_AFAR - 3))]]
+    ):
         yield nodes[node], lambda: orbit
 
 
-def survey(setting: Setting, lattice: Lattice, seeds: Sequence[Seed], *, every_seed: bool, together: bool) -> Atlas:
+def survey(
+    setting: Setting, lattice: Lattice, seeds: Sequence[Seed], *, every_seed: bool, together: bool
+) -> Atlas:
     """Spreads from the first of `seeds` that arrives. With `every_seed`, the others fill what that leaves."""
     nodes = lattice.nodes
     places = np.array(list(dict.fromkeys(map(tuple, [*nodes, *(place for place, _ in seeds)]))))
@@ -88,7 +108,9 @@ def survey(setting: Setting, lattice: Lattice, seeds: Sequence[Seed], *, every_s
     failed = np.flatnonzero((spread.status != Status.OK) & (spread.status != Status.PENDING))
     untried = np.flatnonzero(spread.status == Status.PENDING)
     if len(failed) and len(untried):
-        spread.status[untried] = spread.status[failed[KDTree(spread.places[failed]).query(spread.places[untried])[1]]]
+        spread.status[untried] = spread.status[
+            failed[KDTree(spread.places[failed]).query(spread.places[untried])[1]]
+        ]
     doubtful = ~np.isin(spread.status, (Status.OK, Status.NO_CYCLE, Status.PENDING))
     known = spread.known
     system = setting.system
@@ -98,7 +120,11 @@ def survey(setting: Setting, lattice: Lattice, seeds: Sequence[Seed], *, every_s
         counts = _few_sizes(np.array([total[-1] for total in totals]))
         together = max(counts) <= _MESH_SIZES[-1]
         known.orbits[:] = [
-            on_mesh(orbit, spread_over(orbit.edges[:, 0], total, np.array([0.0, 1.0]), count)[:, None], COARSE)
+            on_mesh(
+                orbit,
+                spread_over(orbit.edges[:, 0], total, np.array([0.0, 1.0]), count)[:, None],
+                COARSE,
+            )
             for orbit, total, count in zip(known.orbits, totals, counts, strict=True)
         ]
     return Atlas(known, spread.places[doubtful], spread.status[doubtful], together)
@@ -107,11 +133,15 @@ def survey(setting: Setting, lattice: Lattice, seeds: Sequence[Seed], *, every_s
 def _few_sizes(wanted: np.ndarray) -> np.ndarray:
     """Each size costs a compilation, so they are the largest that is wanted, its half, and so on."""
     top = next((size for size in _MESH_SIZES if size >= wanted.max()), int(np.ceil(wanted.max())))
-    halves = np.array([top >> k for k in range(3, -1, -1) if not top % 2**k and (top >> k >= 8 or not k)])
+    halves = np.array(
+        [top >> k for k in range(3, -1, -1) if not top % 2**k and (top >> k >= 8 or not k)]
+    )
     return halves[np.searchsorted(halves, wanted)]
 
 
-def solve_block(setting: Setting, atlas: Atlas, lattice: Lattice, places: np.ndarray, answers: Answers) -> None:
+def solve_block(
+    setting: Setting, atlas: Atlas, lattice: Lattice, places: np.ndarray, answers: Answers
+) -> None:
     """Fills `answers` at `places` [points, axes]."""
     cells = lattice.in_cells(places)
     spread = Spread(setting, cells, lattice.parameters(places), atlas.together)

@@ -46,7 +46,9 @@ def _ritz_kernel() -> Batched[Ritz]:
 def _call(function: Callable, fixed: tuple, orbit: Orbit, scale: np.ndarray) -> tuple:
     system, shape, *_ = fixed
     stored = len(set(system.reads[:, 1])) * shape.depth
-    return _kernel(function, stored * orbit.values[0, ..., 0].size * shape.steps, *fixed)(orbit, scale)
+    return _kernel(function, stored * orbit.values[0, ..., 0].size * shape.steps, *fixed)(
+        orbit, scale
+    )
 
 
 def depth_of(system: System, orbit: Orbit) -> int:
@@ -67,25 +69,41 @@ def _stepped(setting: Setting, orbit: Orbit, steps: int) -> tuple[Orbit, np.ndar
     if depth > MOST_DEPTH:
         return orbit, np.nan * orbit.period, np.nan * orbit.period
     step = _call(newton_step, (setting.system, Shape(depth, steps), setting.forced), orbit, scale)
-    length = np.maximum((np.abs(step.values).max(axis=(1, 2)) / scale).max(axis=0), np.abs(step.stretch))
-    return orbit._replace(values=orbit.values + step.values, period=orbit.period * np.exp(step.stretch)), length, step.residual
+    length = np.maximum(
+        (np.abs(step.values).max(axis=(1, 2)) / scale).max(axis=0), np.abs(step.stretch)
+    )
+    return (
+        orbit._replace(
+            values=orbit.values + step.values, period=orbit.period * np.exp(step.stretch)
+        ),
+        length,
+        step.residual,
+    )
 
 
 def corrected_together(setting: Setting, guess: Orbit, steps: int = _FIRST_STEPS) -> Corrected:
     """Newton's method in every lane, on the meshes that they have."""
     lanes = np.arange(len(guess.period))
-    result, contraction, previous = take(guess, lanes), np.full(len(lanes), np.inf), np.full(len(lanes), np.inf)
+    result, contraction, previous = (
+        take(guess, lanes),
+        np.full(len(lanes), np.inf),
+        np.full(len(lanes), np.inf),
+    )
     ratio = np.zeros(len(lanes))
     for number in range(_NEWTON_STEPS):
         guess, length, doubt = _stepped(setting, guess, steps)
         ratio = length / previous if number == 1 else ratio
         done = (length < _CONVERGED) & (length * doubt < _CONVERGED**2 * 10)
         put((result, contraction), lanes[done], take((guess, ratio), done))
-        guess, lanes, previous, ratio = take((guess, lanes, length, ratio), ~done & (length < np.minimum(0.5 * previous, 2)))
+        guess, lanes, previous, ratio = take(
+            (guess, lanes, length, ratio), ~done & (length < np.minimum(0.5 * previous, 2))
+        )
         if not len(lanes):
             break
     scale = scale_of(result)
-    return Corrected(result, scale, np.where(tails(result, scale).max(axis=0) < _WORST_TAIL, contraction, np.inf))
+    return Corrected(
+        result, scale, np.where(tails(result, scale).max(axis=0) < _WORST_TAIL, contraction, np.inf)
+    )
 
 
 def by_mesh_size(orbits: Sequence[Orbit]) -> Iterator[tuple[np.ndarray, Orbit]]:
@@ -102,7 +120,9 @@ def halved(orbit: Orbit) -> Orbit:
     return on_mesh(orbit, (edges[:-1] + edges[1:]) / 2, COARSE)
 
 
-def solve_together(setting: Setting, answers: Answers, points: np.ndarray, orbit: Orbit, constant: bool = False) -> None:
+def solve_together(
+    setting: Setting, answers: Answers, points: np.ndarray, orbit: Orbit, constant: bool = False
+) -> None:
     """Checks and records solutions at the coarse degree. Those that fail get a finer mesh or a larger basis."""
     wanted = len(answers.multipliers)
     waiting = [(points, orbit, _FIRST_STEPS + 4 * (wanted - 1))]
@@ -115,7 +135,9 @@ def solve_together(setting: Setting, answers: Answers, points: np.ndarray, orbit
         if not constant:
             fine, _, doubt = _stepped(setting, fine, steps)
             error = profile_error(orbit, fine, scale_of(fine)) * (1 + 100 * doubt)
-        found, converged, trusted = _multipliers(setting, Shape(depth, steps, constant), orbit, fine, wanted)
+        found, converged, trusted = _multipliers(
+            setting, Shape(depth, steps, constant), orbit, fine, wanted
+        )
         good = trusted & (np.maximum(error, found.error(wanted)) <= TOLERANCE)
         answers.record(points[good], *take((fine, found), good), constant)
         for again, is_mesh in ((~good & converged, True), (~good & ~converged, False)):
@@ -126,18 +148,31 @@ def solve_together(setting: Setting, answers: Answers, points: np.ndarray, orbit
                 waiting.append((points[again], retried, steps if is_mesh else steps * 3 // 2))
 
 
-def _multipliers(setting: Setting, shape: Shape, coarse: Orbit, fine: Orbit, wanted: int) -> tuple[Multipliers, np.ndarray, np.ndarray]:
+def _multipliers(
+    setting: Setting, shape: Shape, coarse: Orbit, fine: Orbit, wanted: int
+) -> tuple[Multipliers, np.ndarray, np.ndarray]:
     """Also the lanes where Arnoldi's method converged, and those where nothing can have hidden from it."""
     rough, sharp = (
-        _largest_first(_ritz_kernel()(*_call(projection, (setting.system, shape), orbit, scale_of(orbit))))
+        _largest_first(
+            _ritz_kernel()(*_call(projection, (setting.system, shape), orbit, scale_of(orbit)))
+        )
         for orbit in (coarse, fine)
     )
     (first, *_), (second, *_) = rough, sharp
-    rows = min(len(first), len(second), max(2 * wanted + 2, np.sum(np.abs(second) > 0.8, axis=0).max() + 1))
+    rows = min(
+        len(first), len(second), max(2 * wanted + 2, np.sum(np.abs(second) > 0.8, axis=0).max() + 1)
+    )
     found = compared(first[: rows + 1], second[:rows], setting.forced)
     least = np.minimum(np.abs(found.listed(wanted, confirmed=False)).min(axis=0), 0.9) * (1 - 1e-3)
     matters = ~(np.abs(second[:rows]) < least)
-    converged = ~np.any(matters & ~(np.maximum(rough[1], sharp[1])[:rows] < _RITZ_RESIDUAL * np.maximum(np.abs(second[:rows]), 1)), axis=0)
+    converged = ~np.any(
+        matters
+        & ~(
+            np.maximum(rough[1], sharp[1])[:rows]
+            < _RITZ_RESIDUAL * np.maximum(np.abs(second[:rows]), 1)
+        ),
+        axis=0,
+    )
     # One vector shows a repeated multiplier only once, but two starts then find different eigenfunctions.
     partners = np.abs(second[:rows, None] - first[: rows + 1]).argmin(axis=1)
     one, other = np.take_along_axis(rough[2], partners[None], axis=1), sharp[2][:, :rows]
@@ -145,10 +180,17 @@ def _multipliers(setting: Setting, shape: Shape, coarse: Orbit, fine: Orbit, wan
     one, other = (each / unit / np.linalg.norm(each / unit, axis=0) for each in (one, other))
     skew = 1 - np.abs((one * other.conj()).sum(axis=0))
     simple = ~np.any(matters & (np.abs(second[:rows]) > 1e-3) & (skew > _PARALLEL**2), axis=0)
-    return found, converged, simple & sharp[3] & (np.abs(second[-1]) < 0.8 if len(second) == shape.steps else True)
+    return (
+        found,
+        converged,
+        simple & sharp[3] & (np.abs(second[-1]) < 0.8 if len(second) == shape.steps else True),
+    )
 
 
 def _largest_first(ritz: Ritz) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     values, witness = (part.real + 1j * part.imag for part in (ritz.values, ritz.witness))
     order = np.argsort(-np.abs(values), axis=0)
-    return *(np.take_along_axis(each, order[(None,) * (each.ndim - 2)], -2) for each in (values, ritz.residuals, witness)), ritz.is_resolved  # type: ignore[return-value]
+    return *(
+        np.take_along_axis(each, order[(None,) * (each.ndim - 2)], -2)
+        for each in (values, ritz.residuals, witness)
+    ), ritz.is_resolved  # type: ignore[return-value]

@@ -73,13 +73,24 @@ def rests_on_a_switch(system: System, orbit: Orbit) -> np.ndarray:
     """[lanes]: whether the equations differ on the two sides of a state that does not move, and so have no linearisation."""
     still = swings(orbit) <= 1e-12 * sizes(orbit)
     equations = getattr(system, "equations", None)
-    by_time = equations and not any(node.has_state and node.function in {*JUMPS, *KINKS, "table"} for each in equations for node in each.walk())
+    by_time = equations and not any(
+        node.has_state and node.function in {*JUMPS, *KINKS, "table"}
+        for each in equations
+        for node in each.walk()
+    )
     if not system.has_switches or by_time or not still.any():
         return np.zeros(len(orbit.period), bool)
     at = instants(system, orbit, np.linspace(0.013, 0.989, 24)[:, None] + 0 * orbit.period)
-    uneven = np.sqrt(np.arange(2, 2 + len(at.inputs)))[:, None] * np.tile(still[input_states(system)], 24)
+    uneven = np.sqrt(np.arange(2, 2 + len(at.inputs)))[:, None] * np.tile(
+        still[input_states(system)], 24
+    )
     nudge = uneven * np.maximum(1e-11 * np.abs(at.inputs), 1e-100)
-    left, right = (field_at(system, at._replace(inputs=at.inputs + side * nudge))[1].reshape(-1, 24, len(orbit.period)) for side in (-1, 1))
+    left, right = (
+        field_at(system, at._replace(inputs=at.inputs + side * nudge))[1].reshape(
+            -1, 24, len(orbit.period)
+        )
+        for side in (-1, 1)
+    )
     usual = np.abs(left).max(axis=1)
     return np.any(np.abs(left - right).max(axis=1) > 1e-6 * usual + 1e-50, axis=0)
 

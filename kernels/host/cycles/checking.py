@@ -7,7 +7,12 @@ import numpy as np
 from ddesweep.kernels.compiled.cycles.equations import Linear
 from ddesweep.kernels.compiled.cycles.scheme import COARSE, FINE, MOST_TURN, Orbit
 from ddesweep.kernels.host.cycles import meshes
-from ddesweep.kernels.host.cycles.breaks import break_phases, jumps_with_state, rests_on_a_switch, switch_phases
+from ddesweep.kernels.host.cycles.breaks import (
+    break_phases,
+    jumps_with_state,
+    rests_on_a_switch,
+    switch_phases,
+)
 from ddesweep.kernels.host.cycles.comparing import TOLERANCE, Multipliers, compared
 from ddesweep.kernels.host.cycles.linearising import in_best_variables, linear_at, units
 from ddesweep.kernels.host.cycles.multipliers import multipliers
@@ -63,7 +68,10 @@ def remeshed(
     system: System, orbit: Orbit, fineness: float = 1.0, linear: Linear | None = None
 ) -> Orbit | None:
     """At the coarse degree, on a mesh `fineness` times as dense as it seems to need. None if that is too large."""
-    (breaks,), total = break_phases(system, orbit), fineness * wanted_intervals(system, orbit, linear)
+    (breaks,), total = (
+        break_phases(system, orbit),
+        fineness * wanted_intervals(system, orbit, linear),
+    )
     if (total[-1] + len(breaks)) * FINE * len(orbit.values) > MOST_UNKNOWNS:
         return None
     edges = meshes.spread_over(orbit.edges[:, 0], total, breaks)
@@ -91,7 +99,9 @@ def checked(
         if not coarse or not fine:
             return None
         orbit, (switches,) = fine.orbit, switch_phases(system, fine.orbit)
-        if rests_on_a_switch(system, orbit) or (len(switches) and jumps_with_state(system, orbit, switches)):
+        if rests_on_a_switch(system, orbit) or (
+            len(switches) and jumps_with_state(system, orbit, switches)
+        ):
             return None
         misplaced = np.abs(switches - orbit.edges).min(axis=0).max(initial=0.0) > _AT_ITS_BREAK
         if not misplaced and meshes.turns(system, orbit, fine.linear).max() <= MOST_TURN:
@@ -110,7 +120,9 @@ def checked(
             if error > 0.7 * previous and fineness > 3:
                 return None
             previous, fineness = error, fineness * _FINER
-        finer = remeshed(system, orbit, fineness, fine.linear) if fineness <= _MOST_FINENESS else None
+        finer = (
+            remeshed(system, orbit, fineness, fine.linear) if fineness <= _MOST_FINENESS else None
+        )
         if finer is None:
             return None
         guess = finer

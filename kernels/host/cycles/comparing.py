@@ -51,7 +51,9 @@ def compared(coarse: np.ndarray, fine: np.ndarray, forced: bool) -> Multipliers:
     gaps = np.minimum(gaps, np.abs(fine[:, None] - coarse.conj())).min(axis=1)
     # The sizes must agree rank by rank too, so that neither has a multiplier that the other lacks.
     shared = min(len(fine), len(coarse))
-    gaps[:shared] = np.maximum(gaps[:shared], np.abs(np.abs(fine[:shared]) - np.abs(coarse[:shared])))
+    gaps[:shared] = np.maximum(
+        gaps[:shared], np.abs(np.abs(fine[:shared]) - np.abs(coarse[:shared]))
+    )
     errors = np.nan_to_num(gaps / np.maximum(np.abs(fine), 1), nan=np.inf)
     return Multipliers(fine, errors, trivial_error)
 

@@ -83,8 +83,7 @@ def in_best_variables(system: System, orbit: Orbit) -> Orbit:
             inputs = at.inputs.copy()
             inputs[state] = inputs[state] - 40 if orbit.logs[state] else inputs[state] * 1e-17
             usual, emptied = (
-                field_at(system, each)[0][state]
-                for each in (at, at._replace(inputs=inputs))
+                field_at(system, each)[0][state] for each in (at, at._replace(inputs=inputs))
             )
             emptied = emptied * (np.exp(-40) if orbit.logs[state] else 1)
             logs[state] = not np.any(emptied < -1e-9 * np.abs(usual).max())

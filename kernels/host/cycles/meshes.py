@@ -30,7 +30,9 @@ def turns(system: System, orbit: Orbit, linear: Linear) -> np.ndarray:
     frozen = np.moveaxis(linear.jacobian[..., 1 :: orbit.degree // 2 + 1, 0], (0, 1), (-2, -1))
     spread = np.sqrt(np.arange(1, 2 + len(system.delays)))[system.reads[:, 0].astype(int)]
     shifts = np.exp(1j * np.pi * np.multiply.outer([0, 0.5, 1], spread))
-    columns = np.hstack([np.ones((3, size)), shifts])[..., None] * np.eye(size)[input_states(system)]
+    columns = (
+        np.hstack([np.ones((3, size)), shifts])[..., None] * np.eye(size)[input_states(system)]
+    )
     roots = np.linalg.eigvals(np.nan_to_num(frozen[:, :, None] @ columns, posinf=0, neginf=0))
     lasting = roots.real > -0.05 * np.abs(roots.imag) - _DEAD * orbit.widths[..., None, None]
     return np.where(lasting, np.abs(roots), 0.0).max(axis=(1, 2, 3))

@@ -9,8 +9,8 @@ from scipy.sparse.linalg import SuperLU, splu
 from ddesweep.kernels.compiled.cycles.equations import Linear, input_states
 from ddesweep.kernels.compiled.cycles.scheme import Orbit, applied, scheme
 from ddesweep.kernels.host.cycles.linearising import linear_at, units
-from ddesweep.kernels.host.line import Line
 from ddesweep.kernels.host.cycles.profiles import distances, like, measured, quadrature, sizes
+from ddesweep.kernels.host.line import Line
 from ddesweep.kernels.model.system import System
 
 CONVERGED = 1e-10  # of the swings
@@ -176,12 +176,16 @@ class Corrector:
             vector = factors.solve(np.append(-as_vector(self.linear.residual / self.unit), [0, 0]))
             vector[-2:] *= [not self.forced, free]
             step, length = self.as_change(vector), np.abs(vector).max()
-            relative = np.abs(step.values).max(axis=(1, 2)) / np.maximum(sizes(self.orbit), self.scale)
+            relative = np.abs(step.values).max(axis=(1, 2)) / np.maximum(
+                sizes(self.orbit), self.scale
+            )
             stalled = length > 0.5 * lengths[-1]
             noise = stalled and max(relative.max(), *np.abs(vector[-2:])) < ROUNDING
             if not length < np.inf or (stalled and is_fresh and not noise and longest == np.inf):
                 return None
-            self.orbit = changed(self.orbit, step.times(min(1.0, longest / (length + 1e-300))), line)
+            self.orbit = changed(
+                self.orbit, step.times(min(1.0, longest / (length + 1e-300))), line
+            )
             if length < CONVERGED or noise:
                 ratio = lengths[2] / lengths[1] if len(lengths) > 2 and lengths[1] > 1e-6 else 0.0
                 tangent = self.as_change(factors.solve(np.eye(1, len(vector), len(vector) - 1)[0]))
@@ -205,6 +209,8 @@ def solved(
 ) -> Solved | None:
     """The solution near `guess` on its mesh, or None."""
     try:
-        return Corrector(system, forced, guess, heading).solve(*(60, 0.5) if from_afar else (12, np.inf))
+        return Corrector(system, forced, guess, heading).solve(
+            *(60, 0.5) if from_afar else (12, np.inf)
+        )
     except RuntimeError:
         return None

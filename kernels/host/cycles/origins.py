@@ -7,7 +7,7 @@ import numpy as np
 from ddesweep.kernels.batching.lanes import take
 from ddesweep.kernels.compiled.cycles.scheme import COARSE, Orbit, node_phases
 from ddesweep.kernels.host.cycles.checking import Checked, checked, remeshed
-from ddesweep.kernels.host.cycles.newton import Corrector, Heading, as_vector, changed, solved
+from ddesweep.kernels.host.cycles.newton import Corrector, Heading, as_vector, solved
 from ddesweep.kernels.host.cycles.profiles import asymmetry, constant_orbit, repeated
 from ddesweep.kernels.host.line import Line
 from ddesweep.kernels.host.linearising import linearise
@@ -35,7 +35,9 @@ class Hopf(NamedTuple):
 
     origin: Origin | None
     lane: int
-    side: float  # the sign of the free parameter's change towards the cycles; NaN if that is unknown
+    side: (
+        float  # the sign of the free parameter's change towards the cycles; NaN if that is unknown
+    )
 
 
 def hopf_points(family: Family, sample: Sample, omega: np.ndarray) -> list[Hopf]:
@@ -60,7 +62,9 @@ def _bending_amplitude(system: System, point: Sample, right: np.ndarray, left: n
     """At which the matrices, as the critical mode feels them, have changed by `_FIRST_BENDING`."""
     weights = (np.abs(left) * np.abs(right).T)[..., None]
     shifts = np.hstack([way * _AMPLITUDES for way in (right.real, right.imag, -right.real)])
-    matrices = linearise(system)(point.state + 2 * shifts, point.parameters + 0 * shifts[0]).matrices
+    matrices = linearise(system)(
+        point.state + 2 * shifts, point.parameters + 0 * shifts[0]
+    ).matrices
     change = (np.abs(matrices - point.matrices) * weights).sum(axis=(0, 1, 2)).reshape(3, -1)
     bent = ~(change.max(axis=0) < _FIRST_BENDING * (np.abs(point.matrices) * weights).sum())
     return _AMPLITUDES[np.argmax(bent)] if bent.any() else np.inf

@@ -8,7 +8,9 @@ from numpy.polynomial import legendre
 from ddesweep.kernels.compiled.cycles.scheme import Orbit, node_phases, read, scheme, stencil
 from ddesweep.kernels.compiled.elementary import horner
 
-_PROBES = np.linspace(-1, 1, 13)  # in an interval, from the best of which Newton's method finds a peak
+_PROBES = np.linspace(
+    -1, 1, 13
+)  # in an interval, from the best of which Newton's method finds a peak
 
 
 def values_at(orbit: Orbit, phases: np.ndarray) -> np.ndarray:
@@ -93,7 +95,9 @@ def measured(change: np.ndarray, orbit: Orbit, scale: np.ndarray) -> np.ndarray:
     return (change - mean) / scale[:, None, None] + mean / level[:, None, None]
 
 
-def distances(change: np.ndarray, stretch: np.ndarray, orbit: Orbit, scale: np.ndarray) -> np.ndarray:
+def distances(
+    change: np.ndarray, stretch: np.ndarray, orbit: Orbit, scale: np.ndarray
+) -> np.ndarray:
     """[lanes]: the length of a `change` in the values, by the state that moves most, and of one in ln T."""
     squares = (measured(change, orbit, scale) ** 2 * quadrature(orbit)).sum(axis=(1, 2))
     return np.sqrt(squares.max(axis=0) + stretch**2)

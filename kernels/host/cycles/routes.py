@@ -43,15 +43,26 @@ class Setting(NamedTuple):
 
     def at(self, orbit: Orbit, parameters: np.ndarray) -> Orbit:
         """`orbit` as a guess at other parameters."""
-        period = self.system.values(np, [self.period], parameters)[0] if self.period else orbit.period
+        period = (
+            self.system.values(np, [self.period], parameters)[0] if self.period else orbit.period
+        )
         return orbit._replace(parameters=parameters, period=period)
 
     def between(self, start: np.ndarray, target: np.ndarray, share: np.ndarray) -> np.ndarray:
         """[p, lanes]. A tied parameter keeps to its expression, or joins it if `start` does not."""
         ratio = target / start
-        geometric = (ratio > 0) & (ratio < np.inf) & (np.abs(np.log(np.abs(ratio))) > np.log(_MANY_FOLD))
-        straight = np.where(geometric, start * np.abs(ratio) ** share, start + share * (target - start))
-        first, now = (np.reshape(np.broadcast_arrays(*tied(self.system, self.ties, np, each, {})), start.shape) for each in (start, straight))
+        geometric = (
+            (ratio > 0) & (ratio < np.inf) & (np.abs(np.log(np.abs(ratio))) > np.log(_MANY_FOLD))
+        )
+        straight = np.where(
+            geometric, start * np.abs(ratio) ** share, start + share * (target - start)
+        )
+        first, now = (
+            np.reshape(
+                np.broadcast_arrays(*tied(self.system, self.ties, np, each, {})), start.shape
+            )
+            for each in (start, straight)
+        )
         joining = now + (1 - share) * (start - first)
         return np.where(share == 1, target, np.where(np.isfinite(joining), joining, straight))
 
@@ -73,7 +84,10 @@ def corrected_alone(setting: Setting, guess: Orbit) -> Corrected:
 
 
 def follow(
-    setting: Setting, correct: Callable[[Setting, Orbit], Corrected], start: Orbit, target: np.ndarray
+    setting: Setting,
+    correct: Callable[[Setting, Orbit], Corrected],
+    start: Orbit,
+    target: np.ndarray,
 ) -> tuple[Orbit, np.ndarray]:
     """The orbits at `target` [p, lanes], and a status. With several lanes, `correct` must keep their meshes.
 
@@ -89,8 +103,12 @@ def follow(
             break
         near, behind = take((here, before), lanes)
         share = np.minimum(done + length, 1.0)[lanes]
-        guess = setting.at(near, setting.between(start.parameters[:, lanes], target[:, lanes], share))
-        lag = np.abs(read_lags(setting.system, guess) - read_lags(setting.system, near)).max(axis=0, initial=0)
+        guess = setting.at(
+            near, setting.between(start.parameters[:, lanes], target[:, lanes], share)
+        )
+        lag = np.abs(read_lags(setting.system, guess) - read_lags(setting.system, near)).max(
+            axis=0, initial=0
+        )
         if np.any(hasty := lag > _LAG_STEP):
             length[lanes[hasty]] = ((share - done[lanes]) * 0.9 * _LAG_STEP / lag)[hasty]
             continue
@@ -98,7 +116,9 @@ def follow(
         slope = (pace + bend * chord / 2)[lanes]
         ahead = 2 * taken / (slope + np.sqrt(np.maximum(slope**2 + 2 * bend[lanes] * taken, 0)))
         ratio = np.where((chord[lanes] > 0) & (slope > 0), ahead / chord[lanes], 0.0)
-        guess = guess._replace(values=near.values + ratio * (near.values - like(behind, near).values))
+        guess = guess._replace(
+            values=near.values + ratio * (near.values - like(behind, near).values)
+        )
         if not setting.forced:
             guess = guess._replace(period=near.period * (near.period / behind.period) ** ratio)
         there, scale, contraction = correct(setting, guess)
@@ -106,15 +126,27 @@ def follow(
             earlier = sizes(like(near, there))
             scale = np.where(earlier > 0, np.maximum(scale, earlier), np.inf)
         moved, corrected, previous = (
-            distances(like(a, there).values - like(b, there).values, np.log(a.period / b.period) * (not setting.forced), there, scale)
+            distances(
+                like(a, there).values - like(b, there).values,
+                np.log(a.period / b.period) * (not setting.forced),
+                there,
+                scale,
+            )
             for a, b in ((there, near), (there, guess), (near, behind))
         )
-        strain = np.nan_to_num(np.maximum(corrected / _CORRECTION, contraction / _CONTRACTION), nan=np.inf)
-        length[lanes] = taken * np.clip(0.7 / (strain + 1e-9), 0.25, np.where(strain <= 1, 3.0, 0.6))
+        strain = np.nan_to_num(
+            np.maximum(corrected / _CORRECTION, contraction / _CONTRACTION), nan=np.inf
+        )
+        length[lanes] = taken * np.clip(
+            0.7 / (strain + 1e-9), 0.25, np.where(strain <= 1, 3.0, 0.6)
+        )
         status[lanes[length[lanes] < _SHORTEST_STEP]] = Status.UNRESOLVED
         if not len(good := np.flatnonzero(strain <= 1)):
             continue
-        lanes, (share, taken, moved, previous) = lanes[good], take((share, taken, moved, previous), good)
+        lanes, (share, taken, moved, previous) = (
+            lanes[good],
+            take((share, taken, moved, previous), good),
+        )
         pace[lanes] = taken / moved
         curving = 2 * (pace[lanes] - gained[lanes] / previous) / (moved + previous)
         bend[lanes] = np.where((previous > 1e-6) & (moved > 1e-6), curving, 0.0)
@@ -122,7 +154,9 @@ def follow(
         slope = np.maximum(pace + bend * chord / 2, 0.1 * pace)[lanes]
         left = np.where(bend[lanes] < 0, slope**2 / (-2 * bend[lanes]), np.inf)
         short = share + 1.3 * left < 1
-        ended = short & ((np.abs(share + left - end[lanes]) < _SAME_END * left) | (left < _STALLED * (1 - share)))
+        ended = short & (
+            (np.abs(share + left - end[lanes]) < _SAME_END * left) | (left < _STALLED * (1 - share))
+        )
         end[lanes] = share + left
         length[lanes] = np.minimum(length[lanes], _TOWARDS_THE_END * left)
         if count == 1:
@@ -130,9 +164,15 @@ def follow(
         else:
             put((before, here), lanes, take((near, there), good))
         lows = take(there, good).values.min(axis=(1, 2))
-        negative = setting.positive & np.any(as_states(take(there, good), lows)[: setting.system.own_states] < -1e-7 * scale[: setting.system.own_states, good], axis=0)
+        negative = setting.positive & np.any(
+            as_states(take(there, good), lows)[: setting.system.own_states]
+            < -1e-7 * scale[: setting.system.own_states, good],
+            axis=0,
+        )
         underflow = np.any(there.logs[:, good] & (lows < LEAST_LOG), axis=0)
         status[lanes] = np.select(
-            [negative | ended, underflow, share == 1], [Status.NO_CYCLE, Status.UNDERFLOW, Status.OK], Status.PENDING
+            [negative | ended, underflow, share == 1],
+            [Status.NO_CYCLE, Status.UNDERFLOW, Status.OK],
+            Status.PENDING,
         )
     return here, np.where(status == Status.PENDING, Status.UNRESOLVED, status)

@@ -20,7 +20,9 @@ class Known(NamedTuple):
     orbits: list[Orbit]
 
 
-def reached(setting: Setting, starts: Sequence[Orbit], targets: np.ndarray, together: bool = False) -> list[Orbit | Status]:
+def reached(
+    setting: Setting, starts: Sequence[Orbit], targets: np.ndarray, together: bool = False
+) -> list[Orbit | Status]:
     """Each of `starts` at its own `targets` [p, starts], or why it does not get there."""
     results: list[Orbit | Status] = [Status.UNRESOLVED] * len(starts)
     for chosen, start in by_mesh_size(starts) if together else ():
@@ -36,8 +38,15 @@ def reached(setting: Setting, starts: Sequence[Orbit], targets: np.ndarray, toge
 class Spread:
     """Over the points at `places` [points, axes], with `parameters` [p, points]."""
 
-    def __init__(self, setting: Setting, places: np.ndarray, parameters: np.ndarray, together: bool = False) -> None:
-        self.setting, self.places, self.parameters, self.together = setting, places, parameters, together
+    def __init__(
+        self, setting: Setting, places: np.ndarray, parameters: np.ndarray, together: bool = False
+    ) -> None:
+        self.setting, self.places, self.parameters, self.together = (
+            setting,
+            places,
+            parameters,
+            together,
+        )
         self.orbits: dict[int, Orbit] = {}
         self.status = np.full(len(places), Status.PENDING)
         self._tried: set[tuple[int, int]] = set()
@@ -49,7 +58,11 @@ class Spread:
 
     def attempt(self, points: Sequence[int], starts: Sequence[Orbit]) -> None:
         """From one start for each point. A solution that was seen to end outweighs a failure."""
-        for point, result in zip(points, reached(self.setting, starts, self.parameters[:, points], self.together), strict=True):
+        for point, result in zip(
+            points,
+            reached(self.setting, starts, self.parameters[:, points], self.together),
+            strict=True,
+        ):
             if isinstance(result, Orbit):
                 self.orbits[point], self.status[point] = result, Status.OK
             elif self.status[point] != Status.NO_CYCLE:
@@ -60,7 +73,9 @@ class Spread:
         waiting = np.flatnonzero(self.status != Status.OK)
         if not len(waiting) or not known.orbits:
             return False
-        _, nearest = KDTree(known.places).query(self.places[waiting], [rank], distance_upper_bound=reach)
+        _, nearest = KDTree(known.places).query(
+            self.places[waiting], [rank], distance_upper_bound=reach
+        )
         pairs = [
             (point, known.orbits[source])
             for point, source in zip(waiting.tolist(), nearest[:, 0], strict=True)
