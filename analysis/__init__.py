@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     )
     from ddesweep.analysis.intervals import delay_margin, stable_intervals
     from ddesweep.analysis.plotting import plot, save_figure
+    from ddesweep.analysis.profiles import cycle
     from ddesweep.analysis.store.netcdf import to_netcdf
     from ddesweep.analysis.summary import status_counts, summarise
     from ddesweep.analysis.tables import table, to_csv
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 __all__ = [
     "boundary_lines",
     "coexistence",
+    "cycle",
     "delay_margin",
     "plot",
     "save_figure",
@@ -33,7 +35,7 @@ __all__ = [
 ]
 
 # Searched in this order on first use, so that a program loads only what it needs.
-_MODULES = ("summary", "intervals", "charts", "tables", "store.netcdf", "plotting")
+_MODULES = ("summary", "intervals", "charts", "profiles", "tables", "store.netcdf", "plotting")
 
 
 def __getattr__(name: str) -> Any:

@@ -22,9 +22,10 @@ Findings = Iterator[tuple[str, str]]  # the lines of a summary, each a label and
 class Rows(NamedTuple):
     """A table's rows."""
 
-    dimension: str
+    dimension: str | None  # or a row for each point of the grid
     mark: str  # a variable that is -1 in the padding
     leading: Sequence[str]  # the first columns
+    left_out: Collection[str] = ()
 
 
 def _numbers(dataset: xr.Dataset) -> list[str]:

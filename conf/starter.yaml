@@ -18,9 +18,10 @@ axes:
   tau1: {start: 0, stop: 4, num: 100}
   tau2: {start: 0, stop: 10, num: 100}
 
-task: stability  # or simulate, crossings, curves
+task: stability  # or simulate, crossings, curves, branches, floquet
 # simulate: {t_end: 500}
 # crossings: {along: r, start: 0.5, stop: 3}
+# branches: {along: tau1, start: 0, stop: 3}  # a diagram at each point: drop the axes first
 
 out: starter.zarr  # after a change, give another name or add overwrite=true
 figure: true

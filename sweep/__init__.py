@@ -13,10 +13,12 @@ from ddesweep.kernels.errors import (
 
 if TYPE_CHECKING:
     from ddesweep.analysis.opening import open_store as open  # noqa: A004
+    from ddesweep.analysis.profiles import cycle
     from ddesweep.api import equilibria, roots, run, trajectory
 
 # Imported on first use, so that `import ddesweep` and `--help` load neither JAX nor xarray.
 _LAZY = {
+    "cycle": ("analysis.profiles", "cycle"),
     "open": ("analysis.opening", "open_store"),
     **{name: ("api", name) for name in ("equilibria", "roots", "run", "trajectory")},
 }
@@ -27,6 +29,7 @@ __all__ = [
     "InputError",
     "ModelError",
     "StoreError",
+    "cycle",
     "equilibria",
     "open",
     "roots",

@@ -95,7 +95,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         "slices",
         nargs="*",
         metavar="NAME=VALUE",
-        help="the nearest value on an axis; A,B for several",
+        help="the nearest value on an axis; A,B for several; state=NAME for a state",
     )
     plot.add_argument(
         "-o",
@@ -106,14 +106,16 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     command("models", "list the built-in models and experiments, or show one").add_argument(
         "name", nargs="?"
     )
-    export = command("export", "write a store's crossings or curves as CSV, or all of it as netCDF")
+    export = command("export", "write a store's table as CSV, or all of it as netCDF")
     export.add_argument("store")
     export.add_argument("-o", "--output", metavar="FILE", help="by default beside the store")
     export.add_argument(
         "--format", choices=("csv", "netcdf"), help="by default, by the name of FILE"
     )
     export.add_argument(
-        "--special", action="store_true", help="the special points, in place of the curves"
+        "--special",
+        action="store_true",
+        help="the special points, in place of the curves or branches",
     )
     check = command("check", "show how a model is read, with its equilibria and their roots")
     check.add_argument(

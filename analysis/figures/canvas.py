@@ -22,7 +22,11 @@ _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi rho sigma tau phi chi psi "
     "omega Gamma Delta Theta Lambda Sigma Phi Psi Omega"
 )
-_STATUS_COLOURS = {Status.PENDING: "#d9d9d9", Status.NO_EQUILIBRIUM: "#737373"}
+_STATUS_COLOURS = {
+    Status.PENDING: "#d9d9d9",
+    Status.NO_EQUILIBRIUM: "#737373",
+    Status.NO_CYCLE: "#969696",
+}
 _FAILED_COLOUR = "#ffd400"
 
 

@@ -14,11 +14,14 @@ MAX_PANELS = 12
 
 
 def sliced(dataset: xr.Dataset, slices: Mapping[str, Any]) -> xr.Dataset:
-    """The nearest grid values to `slices`, with every axis of length one dropped."""
+    """The nearest grid values to `slices`, with every axis of length one dropped. `state` picks states by name."""
     axes = axes_of(dataset)
     for written, wanted in slices.items():
         name = normal_name(written)
         name = f"{name}_axis" if f"{name}_axis" in axes else name
+        if name == "state" and name in dataset.dims:
+            dataset = _with_states(dataset, wanted)
+            continue
         if name not in axes:
             raise InputError(f"the results have no axis '{written}'. {suggest(name, axes)}")
         try:
@@ -34,6 +37,14 @@ def sliced(dataset: xr.Dataset, slices: Mapping[str, Any]) -> xr.Dataset:
             )
         dataset = dataset.isel({name: [int(np.abs(grid - value).argmin()) for value in values]})
     return dataset.squeeze([axis for axis in axes if dataset.sizes[axis] == 1])
+
+
+def _with_states(dataset: xr.Dataset, wanted: Any) -> xr.Dataset:
+    states = list(dataset["state"].values)
+    names = [normal_name(str(name)) for name in np.atleast_1d(wanted)]
+    for name in set(names) - set(states):
+        raise InputError(f"the results have no state '{name}'. {suggest(name, states)}")
+    return dataset.isel(state=[states.index(name) for name in names])
 
 
 def thinned(dataset: xr.Dataset, limit: int) -> xr.Dataset:

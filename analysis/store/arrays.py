@@ -39,7 +39,7 @@ def create_arrays(layout: Layout, group: zarr.Group) -> None:
             shape=values.shape,
             chunks=(min(len(values), _COORDINATE_CHUNK),),
             dtype=str if text else values.dtype,
-            fill_value="" if text else np.nan,
+            fill_value="" if text else -1 if values.dtype.kind == "i" else np.nan,
             dimension_names=[name],
             **_ARRAY_OPTIONS,
         )

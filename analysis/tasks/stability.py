@@ -17,12 +17,12 @@ from ddesweep.analysis.figures.canvas import (
     mpl,
     shade,
 )
+from ddesweep.analysis.figures.charting import CELLS, boundary, diverging, stable_bands
 from ddesweep.analysis.figures.slicing import facets, thinned
 from ddesweep.analysis.presenting import Findings, Presenter
 from ddesweep.analysis.reading import axes_of, per_state, tally
 from ddesweep.kernels.errors import InputError
 
-_CELLS = 1024  # along each side of a chart: about its pixels
 _ABSCISSA = r"Re $\lambda$ of the rightmost root"
 
 
@@ -62,7 +62,7 @@ def _draw(dataset: xr.Dataset, canvas: Canvas) -> Any:
         (ax,) = canvas.panels(1, (6.6, 3.8))
         return canvas.finish([ax], [dataset], _line(ax, thinned(needed, 100_000).compute()))
     parts = facets(needed, 2)
-    parts = [thinned(part, _CELLS if len(parts) == 1 else _CELLS // 2).compute() for part in parts]
+    parts = [thinned(part, CELLS if len(parts) == 1 else CELLS // 2).compute() for part in parts]
     panels = canvas.panels(len(parts))
     return canvas.finish(panels, parts, _charts(panels, parts))
 
@@ -71,52 +71,17 @@ def _charts(panels: list[Axes], parts: list[xr.Dataset]) -> list[Any]:
     """Draws planes on one colour scale. Returns legend entries."""
     name = "abscissa" if "abscissa" in parts[0] else "n_unstable"
     values = np.concatenate([part[name].values[part["status"].values == 0] for part in parts])
-    style, bar = _diverging(values) if name == "abscissa" else _counted(values)
+    style, bar = diverging(values, _ABSCISSA) if name == "abscissa" else _counted(values)
     # A conserved quantity holds the abscissa at zero.
     stable = "white" if name == "abscissa" and not np.any(values < 0) else "blue"
     handles: list[Any] = []
     for ax, part in zip(panels, parts, strict=True):
         answered = part["status"].values == 0
         mesh = shade(ax, part, np.where(answered, part[name].values, np.nan), **style)
-        level = np.ma.masked_invalid(signed_level(part).values)
-        if answered.any() and level.min() < 0 < level.max() and min(level.shape) > 1:
-            x, y = (part[axis].values for axis in axes_of(part))
-            ax.contour(x, y, level.T, [0.0], colors=INK, linewidths=1.0)
-            handles.append(
-                mpl.lines.Line2D(
-                    [], [], color=INK, lw=1.0, label=f"stability boundary ({stable} is stable)"
-                )
-            )
-        elif answered.any() and not level.min() <= 0 < level.max():
-            label = "unstable" if level.max() > 0 else "stable"
-            ax.text(
-                0.02,
-                0.98,
-                f"{label} throughout",
-                va="top",
-                bbox={"fc": "white", "lw": 0},
-                transform=ax.transAxes,
-            )
+        handles += boundary(ax, part, signed_level(part).values, stable)
         handles += mark_unanswered(ax, part)
     panels[0].figure.colorbar(mesh, ax=panels, **bar)
     return handles
-
-
-def _diverging(values: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Each side of zero has its own range, so that a weakly stable region still shows."""
-    largest = np.abs(values).max(initial=0.0) or 1.0
-    low, high = (
-        np.percentile(side, 98) if len(side) else largest
-        for side in (-values[values < 0], values[values > 0])
-    )
-    locator = mpl.ticker.MaxNLocator(3)
-    ticks = np.unique(np.concatenate([locator.tick_values(-low, 0), locator.tick_values(0, high)]))
-    style = {"cmap": "RdBu_r", "norm": mpl.colors.TwoSlopeNorm(0.0, -low, high)}
-    return style, {
-        "label": _ABSCISSA,
-        "extend": "both",
-        "ticks": ticks[(ticks >= -low) & (ticks <= high)],
-    }
 
 
 def _counted(values: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -140,17 +105,7 @@ def _line(ax: Axes, dataset: xr.Dataset) -> list[Any]:
         ax.step(x, np.where(counts >= 0, counts, np.nan), where="mid", color=INK)
         ax.set_ylabel("unstable roots")
         ax.yaxis.set_major_locator(mpl.ticker.MaxNLocator(integer=True))
-    stable = ax.fill_between(
-        x,
-        0,
-        1,
-        where=counts == 0,
-        color=BLUE,
-        alpha=0.15,
-        lw=0,
-        label="stable",
-        transform=ax.get_xaxis_transform(),
-    )
+    stable = stable_bands(ax, x, counts == 0)
     label_axis(ax, "x", dataset, axis)
     return [stable, *mark_unanswered(ax, dataset)]
 

@@ -7,7 +7,7 @@ from ddesweep.analysis.opening import open_store
 from ddesweep.analysis.presenting import presented
 from ddesweep.analysis.store.netcdf import to_netcdf
 from ddesweep.analysis.store.places import beside
-from ddesweep.analysis.tables import to_csv
+from ddesweep.analysis.tables import WITH_TABLES, to_csv
 from ddesweep.kernels.errors import InputError
 
 
@@ -25,6 +25,6 @@ def main(options: Namespace) -> None:
         to_csv(dataset, output := options.output or beside(options.store, ending), options.special)
     else:
         raise InputError(
-            f"CSV needs task=crossings or curves, and these are results of task={dataset.attrs['task']}. Use -o FILE.nc."
+            f"CSV needs task={WITH_TABLES}, and these are results of task={dataset.attrs['task']}. Use -o FILE.nc."
         )
     print(output)

@@ -1,5 +1,6 @@
 """`ddesweep plot`."""
 
+import re
 from argparse import Namespace
 
 from ddesweep.analysis.opening import open_store
@@ -15,7 +16,8 @@ def main(options: Namespace) -> None:
         name, equals, values = text.partition("=")
         if not equals:
             raise InputError(f"'{text}' is not a slice. Write NAME=VALUE.")
-        slices[name] = values.strip("[]").split(",")
+        # The brackets of a list go, and those of a state such as u[1,2] stay whole.
+        slices[name] = re.split(r",(?![^\[]*\])", re.sub(r"^\[(.*)\]$", r"\1", values))
     dataset = open_store(options.store)
     output = options.output or beside(options.store, ".png")
     save_figure(dataset, output, slices)

@@ -104,6 +104,10 @@ class Branches(FreeParameterTask):
             "special_point": special("its place among the points", "int32"),
         }
 
+    def labels(self) -> dict[str, np.ndarray]:
+        """The points are numbered, so that `special_point` still finds them in a slice."""
+        return super().labels() | {"point": np.arange(self.settings.max_points)}
+
     def block_points(self) -> tuple[int, int]:
         """A diagram is enough work for a block."""
         return 1, 1

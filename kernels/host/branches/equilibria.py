@@ -121,7 +121,11 @@ def _strand(
     marked = np.append(lengths, junctions)
     # The tiny steps across a branch point add nothing to a diagram.
     ordinary = arc.lengths[np.abs(arc.lengths - np.append(marked, -1)[:, None]).min(axis=0) > 1e-3]
-    ordinary = np.setdiff1d(np.union1d(ordinary, arc.lengths[[0, -1]]), marked)
+    # However narrow a window between two special points is, a point inside shows its stability.
+    edges = np.unique(marked)
+    empty = np.diff(np.searchsorted(ordinary, edges)) == 0
+    inside = (edges[:-1] + np.diff(edges) / 2)[empty]
+    ordinary = np.setdiff1d(np.concatenate([ordinary, inside, arc.lengths[[0, -1]]]), marked)
     wanted, values = _at_values(along, np.union1d(arc.lengths, marked), request.at)
     apart = np.abs(ordinary - np.append(wanted, -1)[:, None]).min(axis=0) > 1e-9
     every = np.concatenate([marked, wanted, ordinary[apart]])

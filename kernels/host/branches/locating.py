@@ -1,6 +1,7 @@
 """Adds cycles between those that were traced: where multipliers cross the unit circle, and at given values."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -108,9 +109,7 @@ class Locator:
             for before, orbit, cycle in zip(orbits, orbits[1:], cycles[1:], strict=False)
         ]
         rows = np.array([levels(cycle, max(map(unstable, cycles)) + 2) for cycle in cycles]).T
-        doubtful = np.array(
-            [_may_swap(*pair) for pair in zip(cycles, cycles[1:], strict=False)], bool
-        )
+        doubtful = np.array([_may_swap(*pair) for pair in pairwise(cycles)], bool)
         if len(steps) > 1:
             # A parabola strays from its chord by a quarter of its second divided difference times the step squared.
             bends = np.diff(np.diff(rows) / steps) / np.add(steps[1:], steps[:-1])

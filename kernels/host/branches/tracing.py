@@ -151,7 +151,7 @@ def _arrival(
 
 
 def _dies_out(cycles: list[Checked]) -> bool:
-    """Whether a positive state is vanishing all round the cycle at a nearly fixed place, as the cycle meets one without it."""
+    """Whether a positive state is vanishing all round the cycle, at a nearly fixed place."""
     orbits = [cycle.solved.orbit for cycle in cycles]
     peaks = np.array([as_states(each, each.values.max(axis=(1, 2)))[:, 0] for each in orbits])
     tangent = heading_of(cycles[-1])

@@ -142,6 +142,8 @@ class Corrector:
                 twice = measured(measured(way.values, orbit, self.scale), orbit, self.scale)
                 weighted = as_vector(twice * self.unit * quadrature(orbit)) / len(self.scale)
                 below[1] = [*weighted, way.stretch, PLACE_WEIGHT**2 * way.place]
+            elif self.way.place < 0:  # the tangent still points onwards
+                below[1] *= -1
         (side, row), (bottom, column) = np.nonzero(right), np.nonzero(below)
         # Small borders are not chosen as pivots before they must be, which would fill the factors.
         below *= 1e-3 / np.abs(below).max(axis=1, keepdims=True)

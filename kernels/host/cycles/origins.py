@@ -10,9 +10,10 @@ from ddesweep.kernels.host.cycles.checking import Checked, checked, remeshed
 from ddesweep.kernels.host.cycles.newton import Corrector, Heading, as_vector, solved
 from ddesweep.kernels.host.cycles.profiles import asymmetry, constant_orbit, repeated
 from ddesweep.kernels.host.line import Line
+from ddesweep.kernels.host.linear import solve
 from ddesweep.kernels.host.linearising import linearise
 from ddesweep.kernels.host.switching.family import Family, Sample
-from ddesweep.kernels.host.switching.modes import mode_near
+from ddesweep.kernels.host.switching.modes import characteristic, mode_near
 from ddesweep.kernels.host.switching.normal_form import describe
 from ddesweep.kernels.model.system import System
 
@@ -51,11 +52,31 @@ def hopf_points(family: Family, sample: Sample, omega: np.ndarray) -> list[Hopf]
     wave = np.exp(2j * np.pi * node_phases(edges, COARSE))
     for i, side in enumerate(-np.sign(crossing.c1.real * crossing.gradient[0].real)):
         point, (right, left) = take(sample, [i]), take((mode.right, mode.left), [i])
+        if crossing.multiplicity[i] > 1:
+            right = _travelling(point, omega[[i]], right)
         amplitude = np.fmin(cubic[i], _bending_amplitude(family.system, point, right, left))
         orbit = constant_orbit(point.state, 2 * np.pi / omega[[i]], point.parameters, edges, COARSE)
         origin = Origin(orbit, 2 * amplitude * (right[:, None, None] * wave).real)
         found.append(Hopf(origin if amplitude < np.inf else None, int(point.lanes[0]), side))
     return found
+
+
+def _travelling(point: Sample, omega: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Of the null vectors of a repeated root, one whose squares cancel, as a wave's do round a ring.
+
+    Most other vectors lead to no cycle. `right` stays if it is the only one.
+    """
+    delta = characteristic(point, 1j * omega * (1 + 1e-9))
+    other = solve(delta, solve(delta, np.random.default_rng(0).normal(size=right.shape) + 0j))
+    other /= np.linalg.norm(other)
+    other -= right * np.vdot(right, other)
+    shares = np.roots(
+        np.nan_to_num([np.sum(each) for each in (other**2, 2 * right * other, right**2)])
+    )
+    if not len(shares) or not np.linalg.norm(other) > 1e-5:
+        return right
+    wave = right + shares[0] * other
+    return wave / np.linalg.norm(wave)
 
 
 def _bending_amplitude(system: System, point: Sample, right: np.ndarray, left: np.ndarray) -> float:

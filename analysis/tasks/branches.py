@@ -1,0 +1,132 @@
+"""Presents `task=branches`: the bifurcation diagram, or over an axis the curves of its special points."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ddesweep.analysis.diagrams import special_rows, stretches, true_end
+from ddesweep.analysis.figures.bifurcations import one_parameter, two_parameters
+from ddesweep.analysis.figures.canvas import Canvas
+from ddesweep.analysis.figures.slicing import facets, thinned
+from ddesweep.analysis.presenting import Findings, Presenter, Rows
+from ddesweep.analysis.reading import axes_of, tally
+from ddesweep.kernels.errors import abridged
+from ddesweep.kernels.status import Bifurcation, End, Solution, Status
+
+_OF_POINTS = ("branch", "kind", "value", "period", "n_unstable", "end", "minimum", "maximum")
+_OF_SPECIALS = ("special_kind", "special_value", "special_period", "special_point")
+_READ = [*_OF_POINTS, *_OF_SPECIALS, "status"]
+_MOST_DIAGRAMS, _MOST_LINES = 12, 40  # in a summary
+_MOST_PANELS = 3  # of states
+_MOST_COLUMNS, _TELLING_STATES = 400, 8  # that a figure in two parameters reads
+_ENDS = {
+    End.EDGE: "the range's edge",
+    End.HOPF: "a Hopf point",
+    End.HOMOCLINIC: "a homoclinic end",
+    End.PERIOD_DOUBLING: "a period doubling",
+    End.CLOSED: "where it closes",
+    End.EXTINCTION: "an extinction",
+    End.UNBOUNDED: "where it grows without bound",
+    End.UNDERFLOW: "where a population underflows",
+    End.UNRESOLVED: "where the check fails",
+    End.OVERFLOW: "the limit on steps",
+    End.BRANCH_POINT: "a branch point",
+}
+
+
+def _findings(dataset: xr.Dataset) -> Findings:
+    axes, along = axes_of(dataset), dataset.attrs["config"]["branches"]["along"]
+    if dataset["status"].size == 1:
+        diagram = dataset[_READ].squeeze(axes).compute()
+        for lines in (list(_branches(diagram, along)), list(_specials(diagram, along))):
+            yield from lines[:_MOST_LINES]
+            if len(lines) > _MOST_LINES:
+                yield "", f"… and {len(lines) - _MOST_LINES:,} more"
+        return
+    for index in itertools.islice(np.ndindex(dataset["status"].shape), _MOST_DIAGRAMS):
+        point = dataset[list(_OF_SPECIALS)].isel(dict(zip(axes, index, strict=True))).compute()
+        pairs = zip(point["special_kind"].values, point["special_value"].values, strict=True)
+        found = [f"{_words(Bifurcation(kind))} {value:.9g}" for kind, value in pairs if kind >= 0]
+        place = ", ".join(f"{axis}={float(point[axis]):g}" for axis in axes)
+        if status := Status(int(dataset["status"][index])):
+            place += f" ({_words(status)})"
+        yield "special", f"{place}: {abridged(found) or 'none'}"
+    if dataset["status"].size > _MOST_DIAGRAMS:
+        yield "", f"… and {dataset['status'].size - _MOST_DIAGRAMS:,} more points"
+    ends = sorted(tally(dataset["end"]).items())
+    if counted := [f"{count:,} × {_ENDS[End(end)]}" for end, count in ends if end >= 0]:
+        yield "ends", ", ".join(counted)
+
+
+def _words(code: Bifurcation | Solution | Status) -> str:
+    return code.name.lower().replace("_", " ").replace("hopf", "Hopf")
+
+
+def _branches(diagram: xr.Dataset, along: str) -> Findings:
+    branch, values, ends = (diagram[name].values for name in ("branch", "value", "end"))
+    stable = [part for part in stretches(diagram) if part.is_stable]
+    for number in np.unique(branch[branch >= 0]):
+        rows = np.flatnonzero(branch == number)
+        first, last = (
+            f"{values[true_end(diagram, row)]:.6g} ({_ENDS.get(ends[row], 'cut short')})"
+            for row in rows[[0, -1]]
+        )
+        parts = [values[part.rows] for part in stable if part.branch == number]
+        windows = abridged([f"[{part.min():.6g}, {part.max():.6g}]" for part in parts])
+        yield (
+            "branch",
+            f"{number}: {_words(Solution(diagram['kind'].values[rows[0]]))}, {along} from {first} to {last}; "
+            + (f"stable in {windows}" if parts else "nowhere stable"),
+        )
+
+
+def _specials(diagram: xr.Dataset, along: str) -> Findings:
+    columns = (diagram[name].values for name in _OF_SPECIALS[:3])
+    for kind, value, period, row in zip(*columns, special_rows(diagram), strict=True):
+        if kind >= 0:
+            text = f"{_words(Bifurcation(kind))} at {along}={value:.9g}"
+            text += f", period {period:.8g}" * bool(period > 0)
+            yield "special", text + f", on branch {diagram['branch'].values[row]}" * bool(row >= 0)
+
+
+def _draw(dataset: xr.Dataset, canvas: Canvas) -> Any:
+    """At one point, a panel for each of the first states."""
+    dataset = dataset[_READ]
+    if "state" not in dataset.dims:
+        dataset = dataset.assign(
+            {name: dataset[name].expand_dims("state", -1) for name in ("minimum", "maximum")}
+        )
+    if axes_of(dataset):
+        dataset = dataset.isel(state=slice(_TELLING_STATES))
+        parts = [thinned(part, _MOST_COLUMNS) for part in facets(dataset, 1)]
+        panels = canvas.panels(len(parts))
+        drawn = [two_parameters(ax, part.compute()) for ax, part in zip(panels, parts, strict=True)]
+        return canvas.finish(panels, parts, [handle for handles in drawn for handle in handles])
+    count = min(dataset.sizes["state"], _MOST_PANELS if canvas.given is None else 1)
+    diagram = dataset.isel(state=slice(count)).compute()
+    panels = canvas.panels(count, (6.6, 4.6 if count == 1 else 3.6), columns=1)
+    for i, ax in enumerate(panels):
+        handles = one_parameter(ax, diagram.isel(state=i))
+    for ax in panels[:-1]:
+        ax.set_xlabel("")
+    if status := Status(int(diagram["status"])):
+        note = f"{'incomplete: ' * bool(handles)}{_words(status)}"
+        panels[0].text(0.02, 0.98, note, va="top", transform=panels[0].transAxes)
+    return canvas.finish(panels, [diagram], handles)
+
+
+def _rows(dataset: xr.Dataset, special: bool) -> Rows:
+    if special:
+        return Rows("special", "special_kind", _OF_SPECIALS)
+    return Rows("point", "branch", _OF_POINTS, ("profile", "profile_time"))
+
+
+PRESENTER = Presenter(
+    _findings,
+    _draw,
+    _rows,
+    needs=("point", "special", *_OF_POINTS, *_OF_SPECIALS),
+    unresolved="the points that are listed hold, but a branch stops early or lacks a special point",
+)
