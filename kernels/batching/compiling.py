@@ -22,12 +22,19 @@ _CPU_OPTIONS: dict[str, Any] = {
     # Before JAX 0.12 this pass removes the barriers of `kept` ahead of fusion, which they are for.
     "xla_disable_hlo_passes": "cse_barrier_expander",
 }
+# These hand a sum across rows to a library, or cut it into windows. Either is slow for short rows.
+_OWN_SUMS = {
+    "xla_disable_hlo_passes": "cse_barrier_expander,dot-library-rewriter,tree_reduction_rewriter"
+}
 
 
 class Compiled(Generic[Result]):
     """A function compiled in float64, once for each set of shapes and for all threads."""
 
-    def __init__(self, function: Callable[..., Result], donated: tuple[int, ...] = ()) -> None:
+    def __init__(
+        self, function: Callable[..., Result], donated: tuple[int, ...] = (), own_sums: bool = False
+    ) -> None:
+        self.options = _CPU_OPTIONS | (_OWN_SUMS if own_sums else {})
         self.function, self.jitted = function, jax.jit(function, donate_argnums=donated)
         self._executables: dict[Any, Any] = {}
         self._compiling = threading.Lock()
@@ -40,7 +47,7 @@ class Compiled(Generic[Result]):
         with jax.enable_x64(True):
             with self._compiling:
                 if key not in self._executables:
-                    options = _CPU_OPTIONS if device.platform == "cpu" else None
+                    options = self.options if device.platform == "cpu" else None
                     self._executables[key] = self.jitted.lower(*arguments).compile(options)
             return self._executables[key](*arguments)
 
@@ -48,9 +55,11 @@ class Compiled(Generic[Result]):
 class Batched(Generic[Result]):
     """A kernel compiled in float64 for one `width`. NumPy goes in and comes out."""
 
-    def __init__(self, kernel: Callable[..., Result], width: widths.Width) -> None:
+    def __init__(
+        self, kernel: Callable[..., Result], width: widths.Width, own_sums: bool = False
+    ) -> None:
         self.kernel, (self.lanes, self.groups) = kernel, width
-        self._compiled = Compiled(self._over_groups)
+        self._compiled = Compiled(self._over_groups, own_sums=own_sums)
         self._wide = cache(partial(Batched, kernel))
 
     def __call__(self, *arguments: Any) -> Result:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ddesweep.kernels.batching.lanes import Tree
-from ddesweep.kernels.shapes import Mask
+from ddesweep.kernels.shapes import Array, Mask
 
 
 def namespace(tree: object) -> ModuleType:
@@ -33,6 +33,16 @@ def kept(tree: Tree) -> Tree:
     leads to it. This stops that, which shortens both the run and the compilation.
     """
     return tree if namespace(tree) is np else jax.lax.optimization_barrier(tree)
+
+
+def row_of(array: jax.Array, number: Array, axis: int = 0) -> jax.Array:
+    """Inside a loop. Indexing would spend several operations on the bounds."""
+    return jax.lax.dynamic_index_in_dim(array, number, axis, False, allow_negative_indices=False)
+
+
+def with_row(array: jax.Array, number: Array, row: jax.Array) -> jax.Array:
+    """`array` with that row replaced, as cheaply."""
+    return jax.lax.dynamic_update_index_in_dim(array, row, number, 0, allow_negative_indices=False)
 
 
 def once(tree: Tree) -> Tree:

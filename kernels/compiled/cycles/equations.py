@@ -22,12 +22,13 @@ from ddesweep.kernels.compiled.cycles.scheme import (
     scheme,
     stencil,
 )
-from ddesweep.kernels.compiled.elementary import unit_circle
+from ddesweep.kernels.compiled.elementary import EPSILON, unit_circle
 from ddesweep.kernels.compiled.switchboard import Board, Held, Reading
 from ddesweep.kernels.model.system import System
-from ddesweep.kernels.shapes import Array, Bool, Float, Parameters, Reals, States
+from ddesweep.kernels.shapes import Array, Bool, Float, Mask, Parameters, Reals, States
 
 _UNROLLED_INPUTS = 12
+_ROUNDINGS = 64
 _QUICK = {
     "sin": lambda angle: unit_circle(angle).imag,
     "cos": lambda angle: unit_circle(angle).real,
@@ -91,6 +92,13 @@ def field(system: System, at: Instants, middle: Instants | None) -> tuple[States
     if len(units) <= _UNROLLED_INPUTS:
         return values, jnp.stack(list(map(column, units)), axis=1)
     return values, jax.lax.map(column, units).swapaxes(0, 1)
+
+
+def is_at_rest(rates: Array, jacobian: Array, inputs: Array) -> Mask:
+    """Whether `rates` [n, times, lanes] are zero but for the rounding of the `inputs` [n + reads, times, lanes]."""
+    xp = namespace(rates)
+    terms = (xp.abs(jacobian) * xp.abs(inputs)).sum(axis=1).max(axis=1, keepdims=True)
+    return xp.all(xp.abs(rates) <= _ROUNDINGS * EPSILON * terms, axis=(0, 1))
 
 
 def read_lags(system: System, orbit: Orbit) -> Float[Array, "reads lanes"]:

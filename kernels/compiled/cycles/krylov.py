@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ddesweep.kernels.batching.loops import kept
+from ddesweep.kernels.batching.loops import kept, select
 from ddesweep.kernels.compiled.elementary import Split
 from ddesweep.kernels.shapes import Array, Float, Reals
 
@@ -89,43 +89,51 @@ def characteristic(columns: Hessenberg) -> Float[Array, "m+1 lanes"]:
     return jax.lax.scan(step, (minors, first), np.arange(steps))[0][0][-1, ::-1]
 
 
+def newton_quotient(coefficients: Float[Array, "m+1 lanes"], at: Split) -> tuple[Split, Array]:
+    """p/p′ and 1/|p′| at `at` [k, lanes], for the polynomial p whose first coefficient is 1."""
+    turn, is_real = np.array([-1.0, 1.0])[:, None, None] * at.imag, np.eye(2)[0, :, None, None]
+
+    def step(pair: tuple[Array, Array], coefficient: Array) -> tuple[tuple[Array, Array], None]:
+        value, slope = (part * at.real + part[::-1] * turn for part in pair)
+        return kept((value + is_real * coefficient, slope + pair[0])), None
+
+    start = is_real + 0 * turn, 0 * turn
+    value, slope = jax.lax.scan(step, start, coefficients[1:], unroll=2)[0]
+    size = kept(1 / (jnp.abs(slope).sum(axis=0) + 1e-300))
+    slope = Split(*slope).scaled(size).plus(Split(_TINY, 0.0))
+    return kept(Split(*value).scaled(size).over(slope)), 1.5 * size
+
+
 def roots(coefficients: Float[Array, "m+1 lanes"]) -> Split:
     """[m, lanes], by Aberth's method, from circles whose radii are the slopes of the Newton polygon."""
-    count = len(coefficients) - 1
-    logs, places = jnp.log(jnp.abs(coefficients) + 1e-300), np.arange(count + 1)
-    gaps = (places - places[:, None])[..., None]
-    slopes = jnp.where(gaps > 0, (logs - logs[:, None]) / np.maximum(gaps, 1), -np.inf)
-    steepest = jax.lax.cummax(slopes, axis=1, reverse=True)[:-1, 1:]
-    radii = jnp.exp(jnp.where(gaps[:-1, :-1] >= 0, steepest, np.inf).min(axis=0).clip(-25))
-    angles = (0.7 + 2.4 * places[:-1])[:, None]
+    count, lanes = len(coefficients) - 1, coefficients.shape[1]
+    logs, places = kept(jnp.log(jnp.abs(coefficients) + 1e-300)), np.arange(count + 1)[:, None]
+
+    def climb(height: Array, number: Array) -> tuple[Array, Array]:
+        slopes = (logs - height) * (1 / jnp.maximum(places - number, 1))
+        steepest = jnp.where(places > number, slopes, -np.inf).max(axis=0)
+        return height + steepest, steepest
+
+    radii = jnp.exp(jax.lax.scan(climb, logs[0], np.arange(count))[1].clip(-25))
+    angles = 0.7 + 2.4 * places[:-1]
 
     def step(carry: tuple[Array, Split, Array]) -> tuple[Array, Split, Array]:
-        number, now, _ = carry
-        value, slope = Split(1.0, 0.0), Split(0.0, 0.0)
-        for coefficient in coefficients[1:]:
-            value, slope = (
-                value.times(now).plus(Split(coefficient, 0.0)),
-                slope.times(now).plus(value),
-            )
-        size = 1 / (jnp.abs(slope.real) + jnp.abs(slope.imag) + 1e-300)
-        newton = kept(
-            jnp.stack(value.scaled(size).over(slope.scaled(size).plus(Split(_TINY, 0.0))))
-        )
+        number, now, going = carry
+        newton = newton_quotient(coefficients, now)[0]
         apart = Split(*(part - part[:, None] for part in now))
         weights = kept(1 / (apart.squared_size() + _TINY))
-        pull = Split((apart.real * weights).sum(axis=0), -(apart.imag * weights).sum(axis=0))
-        move = Split(*newton).over(Split(*newton).times(pull).scaled(-1.0).plus(Split(1.0, 0.0)))
+        pull = kept(Split((apart.real * weights).sum(axis=0), -(apart.imag * weights).sum(axis=0)))
+        move = kept(newton.over(newton.times(pull).scaled(-1.0).plus(Split(1.0, 0.0))))
         moving = move.squared_size() > _SETTLED**2 * jnp.maximum(now.squared_size(), 1.0)
         # A lane that has settled keeps its bits, whichever lanes it shares the batch with.
-        later = Split(
-            *(
-                jnp.where(carry[2], part - change, part)
-                for part, change in zip(now, move, strict=True)
-            )
+        return (
+            number + 1,
+            select(going, now.plus(move.scaled(-1.0)), now),
+            going & moving.any(axis=0),
         )
-        return number + 1, later, carry[2] & moving.any(axis=0)
 
-    start = 0, Split(radii * np.cos(angles), radii * np.sin(angles)), jnp.ones(logs.shape[1], bool)
-    return jax.lax.while_loop(lambda carry: (carry[0] < _ROOT_STEPS) & carry[2].any(), step, start)[
-        1
-    ]
+    start = 0, Split(radii * np.cos(angles), radii * np.sin(angles)), jnp.ones(lanes, bool)
+    _, found, going = jax.lax.while_loop(
+        lambda carry: (carry[0] < _ROOT_STEPS) & carry[2].any(), step, start
+    )
+    return select(going, Split(np.nan, np.nan), found)

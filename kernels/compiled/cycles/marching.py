@@ -3,13 +3,14 @@
 Its past is a vector: the delayed states at the nodes of the last few periods, and then every state now.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ddesweep.kernels.batching.loops import kept, namespace
+from ddesweep.kernels.batching.loops import kept, namespace, row_of
 from ddesweep.kernels.compiled.cycles.equations import Linear, input_states
 from ddesweep.kernels.compiled.cycles.scheme import scheme
 from ddesweep.kernels.model.system import System
@@ -34,6 +35,25 @@ def eliminated(whole: Array) -> Array:
         pivot = kept(whole[k, 1:] / whole[k, 0])
         whole = kept(namespace(whole).where(rows == k, pivot, whole[:, 1:] - whole[:, :1] * pivot))
     return whole
+
+
+def solved_at_nodes(parts: Sequence[Array]) -> Float[Array, "n d columns lanes"]:
+    """`eliminated` for the columns of `parts`, each [n, d, ..., lanes], in a form that compiles quickly."""
+    size, degree, *_, lanes = parts[0].shape
+    rows = np.arange(size * degree)[:, None, None]
+    whole = jnp.concatenate(
+        [part.reshape(len(rows), part.size // (len(rows) * lanes), lanes) for part in parts], axis=1
+    )
+    for first in range(0, len(rows), degree):
+
+        def step(k: Array, whole: Array, first: int = first) -> Array:
+            row = row_of(whole, first + k)
+            pivot = kept(row * kept(1 / row_of(row, k)))
+            column = kept(row_of(whole, k, axis=1))[:, None]
+            return jnp.where(rows == first + k, pivot, whole - column * pivot)
+
+        whole = jax.lax.fori_loop(0, degree, step, kept(whole))[:, degree:]
+    return whole.reshape(size, degree, -1, lanes)
 
 
 def balance(
@@ -79,10 +99,7 @@ def response(
     left = -np.einsum("ij,a->iaj", eye, slopes[:, 0])[..., None] + jnp.zeros(lanes)
     rows = np.arange(size * degree).reshape(size, degree)
     parts = (matrix, left, blocks[:, :, size:], jnp.moveaxis(sources, 0, 2))
-    whole = jnp.concatenate(
-        [part.reshape(rows.size, part.size // (rows.size * lanes), lanes) for part in parts], axis=1
-    )
-    return eliminated(kept(whole))[np.append(rows[:, -1], rows[shown])]
+    return solved_at_nodes(parts).reshape(rows.size, -1, lanes)[np.append(rows[:, -1], rows[shown])]
 
 
 class PeriodMap:
