@@ -60,7 +60,7 @@ class Batched(Generic[Result]):
     ) -> None:
         self.kernel, (self.lanes, self.groups) = kernel, width
         self._compiled = Compiled(self._over_groups, own_sums=own_sums)
-        self._wide = cache(partial(Batched, kernel))
+        self._wide = cache(partial(Batched, kernel, own_sums=own_sums))
 
     def __call__(self, *arguments: Any) -> Result:
         """The kernel's result for all lanes of `arguments`."""

@@ -24,6 +24,7 @@ FUNCTION = Width(264)  # a user's JAX function
 POLYNOMIAL = Width(264, 16)
 MATRIX = Width(40, 8)
 RITZ = Width(16, 16)
+SERIES = Width(40, 16)
 HISTORY_ROWS = 136  # that are rewritten at a time when the tangents are mixed
 
 

@@ -30,17 +30,17 @@ _CONVERGED = 1e-5  # of the swings: the last step, whose square is left
 _RITZ_RESIDUAL = 3e-8
 _PARALLEL = 1e-4
 _WORST_TAIL = 1e-3
-_WORTH_ANOTHER_KERNEL = 48  # points
+WORTH_A_KERNEL = 48  # points
 
 
 @lru_cache(maxsize=256)
 def _kernel(function: Callable, entries: int, *fixed: object) -> Batched:
-    return Batched(partial(function, *fixed), widths.orbits(entries))
+    return Batched(partial(function, *fixed), widths.orbits(entries), own_sums=True)
 
 
 @cache
 def _ritz_kernel() -> Batched[Ritz]:
-    return Batched(ritz_pairs, widths.RITZ)
+    return Batched(ritz_pairs, widths.RITZ, own_sums=True)
 
 
 def _call(function: Callable, fixed: tuple, orbit: Orbit, scale: np.ndarray) -> tuple:
@@ -141,7 +141,7 @@ def solve_together(
         good = trusted & (np.maximum(error, found.error(wanted)) <= TOLERANCE)
         answers.record(points[good], *take((fine, found), good), constant)
         for again, is_mesh in ((~good & converged, True), (~good & ~converged, False)):
-            if again.sum() >= _WORTH_ANOTHER_KERNEL:
+            if again.sum() >= WORTH_A_KERNEL:
                 retried = halved(take(orbit, again)) if is_mesh else take(orbit, again)
                 if is_mesh and not constant:
                     retried = corrected_together(setting, retried, steps).orbit

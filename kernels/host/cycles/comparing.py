@@ -38,15 +38,18 @@ class Multipliers(NamedTuple):
         return np.pad(found, ((0, wanted - len(found)), (0, 0)), constant_values=np.nan)
 
 
+def made_real(values: np.ndarray) -> np.ndarray:
+    """With no imaginary part where it is too small to mean anything."""
+    is_real = np.abs(values.imag) < _REAL * np.maximum(np.abs(values), 1)
+    return np.where(is_real, values.real, values)
+
+
 def compared(coarse: np.ndarray, fine: np.ndarray, forced: bool) -> Multipliers:
     """Each fine multiplier's error is its distance from the coarse ones."""
     trivial_error = np.zeros(fine.shape[1])
     if not forced:
         (coarse, _), (fine, trivial_error) = map(_without_trivial, (coarse, fine))
-    coarse, fine = (
-        np.where(np.abs(each.imag) < _REAL * np.maximum(np.abs(each), 1), each.real, each)
-        for each in (coarse, fine)
-    )
+    coarse, fine = made_real(coarse), made_real(fine)
     gaps = np.abs(fine[:, None] - coarse)
     gaps = np.minimum(gaps, np.abs(fine[:, None] - coarse.conj())).min(axis=1)
     # The sizes must agree rank by rank too, so that neither has a multiplier that the other lacks.

@@ -1,15 +1,17 @@
 """Periodic models that need no continuation: those at rest, and linear ones."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ddesweep.kernels.batching.lanes import take
-from ddesweep.kernels.compiled.cycles.equations import flattened, input_states
+from ddesweep.kernels.compiled.cycles.equations import flattened, input_states, is_at_rest, read_lags
 from ddesweep.kernels.compiled.cycles.marching import balance
 from ddesweep.kernels.compiled.cycles.scheme import COARSE, Orbit
+from ddesweep.kernels.compiled.cycles.whole_periods import MOST_INTERVALS
 from ddesweep.kernels.compiled.elementary import EPSILON
-from ddesweep.kernels.host.cycles import batches
+from ddesweep.kernels.host.cycles import batches, whole_periods
 from ddesweep.kernels.host.cycles.answers import Answers
 from ddesweep.kernels.host.cycles.breaks import break_phases, rests_on_a_switch
 from ddesweep.kernels.host.cycles.checking import remeshed
@@ -23,16 +25,13 @@ from ddesweep.kernels.model.system import System
 _FIRST_TURN = 4.5  # radians in an interval, by a bound that is seldom reached
 _MESH_SIZES = (4, 8, 16, 32, 64)
 _PROBES = 8
-_ROUNDINGS = 64
 
 
 class Direct(NamedTuple):
     """How a grid of such points is solved."""
 
     together: bool
-    shaping: (
-        np.ndarray
-    )  # [p]: the parameters that move the switches or the delays against the period
+    shaping: np.ndarray  # [p]: the parameters that move switches or delays against the period
     least_intervals: float  # that no pulse of the forcing falls between the nodes
 
 
@@ -51,12 +50,7 @@ def probed(system: System, orbit: Orbit, phases: np.ndarray) -> tuple[np.ndarray
         part.reshape(*part.shape[:-1], *phases.shape)
         for part in field_at(system, flattened(orbit, inputs, phases))
     )
-    noise = (
-        _ROUNDINGS
-        * EPSILON
-        * (np.abs(jacobian) * np.abs(inputs)).sum(axis=1).max(axis=1, keepdims=True)
-    )
-    return np.all(np.abs(rates) <= noise, axis=(0, 1)), jacobian
+    return is_at_rest(rates, jacobian, inputs), jacobian
 
 
 def solve_directly(
@@ -74,46 +68,57 @@ def solve_directly(
             answers.solve_alone(setting, point, found.orbit)
 
 
+class _Meshes:
+    """Even between the breaks, which are found once for all the points that share them."""
+
+    def __init__(self, system: System, direct: Direct, orbit: Orbit) -> None:
+        keys = np.vstack([orbit.edges[:1], orbit.parameters[direct.shaping], orbit.values[:, 0, 0]])
+        keys = keys if system.has_switches else keys[:1]
+        self.order = np.lexsort(keys)
+        is_first = np.append(True, np.diff(keys[:, self.order]).any(axis=0))
+        self.group = np.empty_like(self.order)
+        self.group[self.order] = np.cumsum(is_first) - 1
+        self.breaks = break_phases(system, take(orbit, self.order[is_first]))
+        self.least = direct.least_intervals
+
+    def edges(self, most: int, points: np.ndarray, counts: np.ndarray | int) -> np.ndarray:
+        """[most + 1, points] with at least `counts` intervals, and then ones. NaN where that is too few."""
+        pairs, which = np.unique(self.group[points] * (most + 1) + counts, return_inverse=True)
+        unit, found = np.array([0.0, 1.0]), np.ones((most + 1, len(pairs)))
+        for column, (group, count) in enumerate(zip(*np.divmod(pairs, most + 1), strict=True)):
+            total = unit * np.clip(self.least, 1e-3, 2 * most)
+            edges = spread_over(unit, total, self.breaks[group], count)
+            found[: len(edges), column] = edges if len(edges) <= most + 1 else np.nan
+        return found[:, which]
+
+
 def _solve_together(setting: Setting, direct: Direct, orbit: Orbit, answers: Answers) -> None:
-    system = setting.system
-    keys = (
-        np.vstack([orbit.parameters[direct.shaping], orbit.values[:, 0, 0]])
-        if system.has_switches
-        else 0 * orbit.edges[:1]
-    )
-    _, firsts, group = np.unique(keys, axis=1, return_index=True, return_inverse=True)
-    breaks, group = break_phases(system, take(orbit, firsts)), group.ravel()
-
-    def meshes(count: int, groups: np.ndarray) -> np.ndarray:
-        """[count + 1, groups]; NaN where the breaks alone are too many."""
-        unit, found = np.array([0.0, 1.0]), np.full((count + 1, len(breaks)), np.nan)
-        for each in np.unique(groups):
-            if len(breaks[each]) <= count + 1:
-                found[:, each] = spread_over(unit, 1e-3 * unit, breaks[each], count)
-        return found[:, groups]
-
-    probing = meshes(max(_PROBES, min(max(map(len, breaks)), _MESH_SIZES[-1])), group)
+    system, meshes = setting.system, _Meshes(setting.system, direct, orbit)
+    smooth = ~rests_on_a_switch(system, orbit)
+    whole = smooth & np.all(np.abs(read_lags(system, orbit) - 1) <= 4 * EPSILON, axis=0)
+    if whole.sum() >= batches.WORTH_A_KERNEL and len(system.states) <= whole_periods.MOST_STATES:
+        mesher = partial(meshes.edges, MOST_INTERVALS)
+        whole_periods.solve_by_series(system, orbit, meshes.order[whole[meshes.order]], mesher, answers)
+    points = np.flatnonzero(smooth & (answers.status != 0))
+    if len(points) < batches.WORTH_A_KERNEL:
+        return
+    probes = min(max(_PROBES, *map(len, meshes.breaks), int(2 * meshes.least)), _MESH_SIZES[-1])
+    probing, orbit = meshes.edges(probes, points, probes), take(orbit, points)
     at_rest, jacobian = probed(system, orbit, probing[:-1] + 0.47 * np.diff(probing, axis=0))
-    waiting = np.flatnonzero((at_rest | system.is_affine) & ~rests_on_a_switch(system, orbit))
+    waiting = np.flatnonzero(at_rest | system.is_affine)
     for count in _MESH_SIZES:
-        edges = meshes(count, group[waiting])
-        longest = np.diff(edges, axis=0).max(axis=0)
-        fits = balance(
-            system,
-            jacobian[..., waiting] * longest * orbit.period[waiting],
-            _FIRST_TURN,
-            np.ones(orbit.logs[:, waiting].shape),
-        )[1]
-        fits &= longest * direct.least_intervals <= 1
+        edges = meshes.edges(count, points[waiting], count)
+        steps = np.diff(edges, axis=0).max(axis=0) * orbit.period[waiting]
+        units = np.ones((len(system.states), len(waiting)))
+        _, fits = balance(system, jacobian[..., waiting] * steps, _FIRST_TURN, units)
         for constant in (True, False):
-            chosen = fits & (at_rest[waiting] == constant)
-            if chosen.any():
+            if (chosen := fits & (at_rest[waiting] == constant)).any():
                 plain = take(orbit, waiting[chosen])
                 meshed = constant_orbit(
                     plain.values[:, 0, 0], plain.period, plain.parameters, edges[:, chosen], COARSE
                 )
                 if not constant:
                     meshed = batches.corrected_together(setting, meshed).orbit
-                batches.solve_together(setting, answers, waiting[chosen], meshed, constant)
+                batches.solve_together(setting, answers, points[waiting[chosen]], meshed, constant)
         if not len(waiting := waiting[~fits]):
             break
