@@ -89,7 +89,7 @@ class Floquet(Task):
         if self.problem.size < _WORTH_COMPILING or size > 8:
             return max(1, 64 // size), 64
         most = max(64, min(2**15 // size**2, 2**22 // (1 + self.settings.samples * size)))
-        return min(most, 2048, -(-self.problem.size // 2)), most
+        return min(most, -(-self.problem.size // 2)), most
 
     @property
     def setting(self) -> "Setting":

@@ -22,10 +22,11 @@ from ddesweep.kernels.model.system import System
 
 MOST_STATES = 6
 _PILOTS_APART = 32
-_DEGREES = (12, 20, MOST_TERMS)  # for which the root finder is compiled
+_DEGREES = (18, MOST_TERMS)  # for which the root finder is compiled
 _SPARE_TERMS = 2  # that only the fine series has
-_NEGLIGIBLE = 1e-9  # a term, where the determinant's first is 1
-_FINER = 1.2
+_NEGLIGIBLE = 3e-8  # a term, where the determinant's first is 1
+_FINER = 1.15
+_JUNK = 0.05
 
 # The edges [MOST_INTERVALS + 1, points] in periods, for those points and at least those counts.
 Mesher = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -103,7 +104,9 @@ class _Search:
         values = roots.real + 1j * roots.imag
         order = np.argsort(-np.abs(values), axis=0)
         values, gaps = (np.take_along_axis(each, order, axis=0) for each in (values, gaps))
-        errors = np.nan_to_num(gaps / np.maximum(np.abs(values), 1), nan=np.inf)
+        # The small roots are those of the cut series, and a Newton step from one can be any length.
+        sizes = np.abs(values)
+        errors = np.fmin(gaps / np.maximum(sizes, 1), np.minimum(100 * sizes, _JUNK))
         found = Multipliers(made_real(values), errors, np.where(np.isnan(values[0]), np.inf, 0.0))
         least = np.abs(found.listed(len(self.answers.multipliers), confirmed=False)).min(axis=0)
         powers = np.arange(len(fine))[:, None]
