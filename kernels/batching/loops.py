@@ -40,9 +40,11 @@ def row_of(array: jax.Array, number: Array, axis: int = 0) -> jax.Array:
     return jax.lax.dynamic_index_in_dim(array, number, axis, False, allow_negative_indices=False)
 
 
-def with_row(array: jax.Array, number: Array, row: jax.Array) -> jax.Array:
-    """`array` with that row replaced, as cheaply."""
-    return jax.lax.dynamic_update_index_in_dim(array, row, number, 0, allow_negative_indices=False)
+def with_row(array: jax.Array, number: Array, row: jax.Array, axis: int = 0) -> jax.Array:
+    """`array` with that row replaced, or several from there, as cheaply."""
+    return jax.lax.dynamic_update_index_in_dim(
+        array, row, number, axis, allow_negative_indices=False
+    )
 
 
 def once(tree: Tree) -> Tree:

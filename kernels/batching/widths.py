@@ -40,7 +40,7 @@ def nodes(inputs: int) -> Width:
 
 def orbits(entries: int) -> Width:
     """For a kernel whose Krylov basis has that many `entries` in each lane."""
-    return Width(40 if entries < 4000 else 24 if entries < 8000 else 8, 4)
+    return Width(24 if entries < 10_000 else 8, 8)
 
 
 def tracking(states: int, *, expanded: bool, compiled: bool) -> int:

@@ -98,7 +98,7 @@ class Floquet(Task):
 
         problem = self.problem
         ties = tuple((name, node) for name, node in problem.expressions.items() if node.names())
-        return Setting(self.system, problem.model.period, ties, problem.model.positive)
+        return Setting(self.system, problem.model.period, ties, problem.model.positive, self.settings.multipliers)
 
     def prepare(self) -> None:
         """Finds which solution is meant, and unless every point has it by itself, carries it over a coarse lattice."""

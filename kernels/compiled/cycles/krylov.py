@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ddesweep.kernels.batching.loops import kept, select
+from ddesweep.kernels.batching.loops import kept, row_of, select, with_row
 from ddesweep.kernels.compiled.elementary import Split
 from ddesweep.kernels.shapes import Array, Float, Reals
 
 _TINY = 1e-150
+_STRANDS = 16
 _ROOT_STEPS = 80
 _SETTLED = 1e-7  # a root's step, after which its error is about the square or less
 
@@ -22,24 +23,33 @@ def arnoldi(
 ) -> tuple[Array, Hessenberg, Reals]:
     """An orthonormal basis [m + 1, length, lanes] from `start`, the map in that basis, and the start's norm."""
 
+    length, lanes = start.shape
+    spare = ((0, -length % _STRANDS), (0, 0))
+
+    def products(vectors: Array, vector: Array) -> Array:
+        """XLA runs one long sum a number at a time, and two short ones as vectors."""
+        strands = zip(jnp.split(vectors, _STRANDS, 1), jnp.split(vector, _STRANDS), strict=True)
+        return kept(kept(sum(a * b for a, b in strands)).sum(axis=1))
+
     def normalised(vector: Array) -> tuple[Array, Reals]:
-        norm = jnp.sqrt((vector * vector).sum(axis=0))
-        return vector * (1 / (norm + _TINY)), norm
+        norm = jnp.sqrt(products(vector[None], vector)[0])
+        return vector * kept(1 / (norm + _TINY)), norm
 
     def step(basis: Array, number: Array) -> tuple[Array, Array]:
-        vector, column = apply(basis[number]), 0.0
+        vector, column = kept(jnp.pad(apply(row_of(basis, number)[:length]), spare)), 0.0
         for _ in range(2):  # once would let converged eigenvalues come back as copies
-            shares = kept((basis * vector).sum(axis=1))
+            shares = products(basis, vector)
             vector, column = kept(vector - (basis * shares[:, None]).sum(axis=0)), column + shares
         vector, norm = normalised(vector)
         # Once the space is exhausted, what is left is rounding and not at right angles to it.
-        vector = jnp.where(norm > jnp.abs(shares).max(axis=0), vector, 0.0)
+        vector = kept(jnp.where(kept(norm > jnp.abs(shares).max(axis=0)), vector, 0.0))
         column = jnp.where((np.arange(steps + 1) == number + 1)[:, None], norm + _TINY, column)
-        return basis.at[number + 1].set(vector), column
+        return with_row(basis, number + 1, vector), column
 
-    first, norm = normalised(start)
-    basis = jnp.zeros((steps + 1, *start.shape)).at[0].set(first)
-    return *jax.lax.scan(step, basis, np.arange(steps)), norm
+    first, norm = normalised(jnp.pad(start, spare))
+    basis = jnp.zeros((steps + 1, *first.shape)).at[0].set(first)
+    basis, columns = jax.lax.scan(step, basis, np.arange(steps))
+    return basis[:, :length], columns, norm
 
 
 def nearly_null(columns: Hessenberg, shifts: Split) -> tuple[Split, Split]:

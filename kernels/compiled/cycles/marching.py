@@ -3,26 +3,19 @@
 Its past is a vector: the delayed states at the nodes of the last few periods, and then every state now.
 """
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ddesweep.kernels.batching.loops import kept, namespace, row_of
+from ddesweep.kernels.batching.loops import kept, namespace, row_of, with_row
 from ddesweep.kernels.compiled.cycles.equations import Linear, input_states
 from ddesweep.kernels.compiled.cycles.scheme import scheme
 from ddesweep.kernels.model.system import System
 from ddesweep.kernels.shapes import Array, Float, Mask, States
-
-
-class Shape(NamedTuple):
-    """What a kernel is compiled for, besides its model and its mesh's size."""
-
-    depth: int  # the periods that the longest delay reaches back
-    steps: int  # of Arnoldi's method
-    constant: bool = False
 
 
 def eliminated(whole: Array) -> Array:
@@ -40,20 +33,22 @@ def eliminated(whole: Array) -> Array:
 def solved_at_nodes(parts: Sequence[Array]) -> Float[Array, "n d columns lanes"]:
     """`eliminated` for the columns of `parts`, each [n, d, ..., lanes], in a form that compiles quickly."""
     size, degree, *_, lanes = parts[0].shape
-    rows = np.arange(size * degree)[:, None, None]
-    whole = jnp.concatenate(
-        [part.reshape(len(rows), part.size // (len(rows) * lanes), lanes) for part in parts], axis=1
-    )
-    for first in range(0, len(rows), degree):
+    rows = np.arange(degree)[:, None, None]
+    flat = [part.reshape(size, degree, math.prod(part.shape[2:-1]), lanes) for part in parts]
 
-        def step(k: Array, whole: Array, first: int = first) -> Array:
-            row = row_of(whole, first + k)
-            pivot = kept(row * kept(1 / row_of(row, k)))
-            column = kept(row_of(whole, k, axis=1))[:, None]
-            return jnp.where(rows == first + k, pivot, whole - column * pivot)
+    def pivoted(k: Array, block: Array) -> Array:
+        row = row_of(block, k)
+        pivot = kept(row * kept(1 / row_of(row, k)))
+        return jnp.where(rows == k, pivot, block - kept(row_of(block, k, axis=1))[:, None] * pivot)
 
-        whole = jax.lax.fori_loop(0, degree, step, kept(whole))[:, degree:]
-    return whole.reshape(size, degree, -1, lanes)
+    whole = jnp.concatenate(flat, axis=2)
+    # The first state's rows are solved, taken out of the others in one pass, and moved to the end.
+    for _ in range(size):
+        whole = kept(whole)
+        block = kept(jax.lax.fori_loop(0, degree, pivoted, whole[0])[:, degree:])
+        taken = sum(whole[1:, :, k, None] * block[k] for k in range(degree))
+        whole = jnp.concatenate([kept(whole[1:, :, degree:] - taken), block[None]])
+    return whole
 
 
 def balance(
@@ -79,54 +74,68 @@ def balance(
     return units.max(axis=1), (units > 0).all(axis=(0, 1))
 
 
-def response(
-    states: np.ndarray, shown: np.ndarray, jacobian: Array, sources: Array, own: Array
-) -> Array:
-    """[outputs, inputs, lanes] of one interval, whose `jacobian` is [n, n + reads, d, lanes].
+def fed_states(system: System) -> np.ndarray:
+    """Those whose equations read the past."""
+    return np.flatnonzero(system.pattern[1:].any(axis=(0, 2)))
 
-    The inputs are its left end, each read at each node, and the factors of `sources` [k, n, d, lanes]. The
-    outputs are its right end, and the states `shown` at each node. `own` [reads, d, d, lanes] weighs the
-    interval's own nodes in each read, and `states` are those of the inputs.
+
+def response(
+    system: System, shown: np.ndarray, jacobian: Array, sources: Array, own: Array
+) -> Array:
+    """[inputs, outputs, lanes] of one interval, whose `jacobian` is [n, n + reads, d, lanes].
+
+    The inputs are its left end, what the past adds to each fed state at each node, and the factors of
+    `sources` [k, n, d, lanes]. The outputs are its right end, and the states `shown` at each node.
+    `own` [reads, d, d, lanes] weighs the interval's own nodes in each read.
     """
     size, _, degree, lanes = jacobian.shape
-    slopes, same, eye = scheme(degree).slopes, np.eye(degree)[:, None, :, None], np.eye(size)
-    blocks = same * jacobian.swapaxes(1, 2)[:, :, :, None]  # [state, node, input, node, lanes]
-    matrix = np.einsum("ij,ab->iajb", eye, slopes[:, 1:])[..., None] - blocks[:, :, :size]
-    for read, state in enumerate(states[size:]):
-        matrix -= (
-            eye[state][:, None, None] * (jacobian[:, size + read, :, None] * own[read])[:, :, None]
-        )
+    slopes, same, eye = scheme(degree).slopes, np.eye(degree), np.eye(size)
+    now = same[:, None, :, None] * jacobian[:, :size].swapaxes(1, 2)[:, :, :, None]
+    matrix = np.einsum("ij,ab->iajb", eye, slopes[:, 1:])[..., None] - now
+    for read, state in enumerate(input_states(system)[size:]):
+        terms = jacobian[:, size + read, :, None] * own[read]
+        matrix -= eye[state][:, None, None] * terms[:, :, None]
     left = -np.einsum("ij,a->iaj", eye, slopes[:, 0])[..., None] + jnp.zeros(lanes)
+    fed = np.einsum("ij,ab->iajb", eye[:, fed_states(system)], same)[..., None] + jnp.zeros(lanes)
     rows = np.arange(size * degree).reshape(size, degree)
-    parts = (matrix, left, blocks[:, :, size:], jnp.moveaxis(sources, 0, 2))
-    return solved_at_nodes(parts).reshape(rows.size, -1, lanes)[np.append(rows[:, -1], rows[shown])]
+    solved = solved_at_nodes((matrix, left, fed, jnp.moveaxis(sources, 0, 2)))
+    return solved.reshape(rows.size, -1, lanes)[np.append(rows[:, -1], rows[shown])].swapaxes(0, 1)
 
 
 class PeriodMap:
     """For the equations `linear` with the states in `units`, and with `sources` [k, n, N, d, lanes] added to them."""
 
     def __init__(
-        self, system: System, shape: Shape, linear: Linear, units: States, sources: Array
+        self, system: System, depth: int, linear: Linear, units: States, sources: Array
     ) -> None:
         self.size, self.count, self.degree, self.lanes = linear.motion.shape
-        self.reads, states = linear.reads, input_states(system)
-        self.stored, self.slots = np.unique(states[self.size :], return_inverse=True)
-        self.kept_nodes = shape.depth * self.count * self.degree + 1
+        states, fed = input_states(system), fed_states(system)
+        self.stored, slots = np.unique(states[self.size :], return_inverse=True)
+        self.kept_nodes = depth * self.count * self.degree + 1
         self.length = len(self.stored) * self.kept_nodes + self.size
         # Newton's method wants every value, and the multipliers only those that are read again.
         self.shown = np.arange(self.size) if len(sources) else self.stored
         jacobian = linear.jacobian * (units[states] / units[:, None])[:, :, None, None]
+        first, weights = linear.reads
+        # Where a delay is shorter than the interval, the interval reads itself.
+        own = first == (np.arange(self.count) * self.degree - 1)[:, None, None]
         parts = (
             jnp.moveaxis(jacobian, 2, 0),
             jnp.moveaxis(sources / units[:, None, None], 2, 0),
-            self._own_weights(),
+            jnp.transpose(jnp.where(own, weights[1:], 0.0), (2, 1, 3, 0, 4)),
         )
-        self.responses = jax.lax.map(lambda part: response(states, self.shown, *part), parts)
-
-    def _own_weights(self) -> Float[Array, "N reads d d lanes"]:
-        """Of the interval's own nodes in each read, where a delay is shorter than the interval."""
-        own = self.reads.first == (np.arange(self.count) * self.degree - 1)[:, None, None]
-        return jnp.transpose(jnp.where(own, self.reads.weights[1:], 0.0), (2, 1, 3, 0, 4))
+        self.responses = jax.lax.map(lambda part: response(system, self.shown, *part), parts)
+        rows = slots[:, None, None, None] * (self.kept_nodes + self.count * self.degree)
+        cells = ((rows + self.kept_nodes + first) * self.lanes + np.arange(self.lanes)).astype(
+            "int32"
+        )
+        self.cells, self.weights, self.gains = kept(
+            (
+                cells.swapaxes(0, 1),
+                jnp.moveaxis(weights, 2, 0),
+                jnp.transpose(jacobian[fed, self.size :], (2, 1, 0, 3, 4)),
+            )
+        )
 
     def past_of(self, values: Array) -> Float[Array, "length lanes"]:
         """The vector for periodic `values` [n, N, d, lanes]."""
@@ -140,44 +149,39 @@ class PeriodMap:
         known = past[:-size].reshape(stored, self.kept_nodes, lanes)
         record = jnp.concatenate([known, jnp.zeros((stored, self.count * degree, lanes))], axis=1)
 
-        def interval(
-            carry: tuple[Array, Array], inputs: Array
-        ) -> tuple[tuple[Array, Array], Array]:
-            (state, record), (number, response) = carry, inputs
-            given = kept(jnp.concatenate([state, *self._read(record, number), factors]))
-            found = kept(sum(response[:, k] * given[k] for k in range(len(given))))
+        def interval(carry: tuple[Array, Array], number: Array) -> tuple[Any, Array]:
+            state, record = carry
+            fed = self._fed(record, number)
+            given = (*state, *fed.reshape(-1, lanes), *factors)
+            found = kept(sum(_at(self.responses, number, k) * each for k, each in enumerate(given)))
             values = found[size:].reshape(len(self.shown), degree, lanes)
-            again = (
-                values[np.searchsorted(self.shown, self.stored)]
-                if len(self.shown) > stored
-                else values
-            )
-            record = jax.lax.dynamic_update_slice_in_dim(
-                record, again, self.kept_nodes + number * degree, 1
-            )
+            again = kept(values[np.searchsorted(self.shown, self.stored)])
+            record = with_row(record, self.kept_nodes + number * degree, again, axis=1)
             return (found[:size], record), values
 
-        (state, record), values = jax.lax.scan(
-            interval, (past[-size:], record), (np.arange(self.count), self.responses)
-        )
+        start = past[-size:], record
+        (state, record), values = jax.lax.scan(interval, start, np.arange(self.count))
         later = record[:, self.count * degree :].reshape(stored * self.kept_nodes, lanes)
         return jnp.concatenate([later, state]), values
 
-    def _read(self, record: Array, number: Array) -> list[Array]:
-        """[reads][d, lanes]. The interval's own nodes are still zero in the `record`, and are in its response."""
-        rows = (
-            self.slots[:, None, None] * record.shape[1]
-            + self.kept_nodes
-            + self.reads.first[:, number]
-        )
-        cells, flat = rows * self.lanes + np.arange(self.lanes), record.ravel()
-        weights = self.reads.weights[:, :, number]
-        return list(
+    def _fed(self, record: Array, number: Array) -> Float[Array, "fed d lanes"]:
+        """The interval's own nodes are still zero in the `record`, and are in its response."""
+        cells, flat = row_of(self.cells, number), record.ravel()
+        if not len(cells):
+            return jnp.zeros((0, self.degree, self.lanes))
+        reads = kept(
             sum(
-                weight
-                * flat.at[cells + k * self.lanes].get(
-                    mode="promise_in_bounds", wrap_negative_indices=False
-                )
-                for k, weight in enumerate(weights)
+                _at(self.weights, number, k)
+                * flat[k * self.lanes :]
+                .at[cells]
+                .get(mode="promise_in_bounds", wrap_negative_indices=False)
+                for k in range(self.degree + 1)
             )
         )
+        return kept(sum(_at(self.gains, number, k) * read for k, read in enumerate(reads)))
+
+
+def _at(array: Array, number: Array, k: int) -> Array:
+    """array[number, k], in one step, which XLA reads in place."""
+    corner, sizes = (number, *np.array([k] + [0] * (array.ndim - 2))), (1, 1, *array.shape[2:])
+    return jax.lax.dynamic_slice(array, corner, sizes, allow_negative_indices=False)[0, 0]

@@ -1,4 +1,4 @@
-"""The batched kernels: a Newton step on many orbits, and their multipliers."""
+"""The batched kernels: a Newton step on many orbits and their multipliers, from one Krylov space."""
 
 from functools import partial
 from typing import NamedTuple
@@ -8,12 +8,31 @@ import numpy as np
 
 from ddesweep.kernels.batching.loops import kept
 from ddesweep.kernels.compiled.cycles import krylov
-from ddesweep.kernels.compiled.cycles.equations import Linear, field, linearised
-from ddesweep.kernels.compiled.cycles.marching import PeriodMap, Shape, balance
-from ddesweep.kernels.compiled.cycles.scheme import MOST_TURN, Orbit
+from ddesweep.kernels.compiled.cycles.equations import field, linearised
+from ddesweep.kernels.compiled.cycles.marching import PeriodMap, balance
+from ddesweep.kernels.compiled.cycles.scheme import MOST_TURN, Orbit, node_phases
 from ddesweep.kernels.compiled.elementary import Split
 from ddesweep.kernels.model.system import System
 from ddesweep.kernels.shapes import Array, Float, Mask, Reals, States
+
+_STIR, _MOST_STIR = 1e-3, 1e-9  # of the defect, and of the swings
+
+
+class Shape(NamedTuple):
+    """What a kernel is compiled for, besides its model and its mesh's size."""
+
+    depth: int  # the periods that the longest delay reaches back
+    steps: int  # of Arnoldi's method
+    forced: bool
+    constant: bool
+
+
+class Projection(NamedTuple):
+    """The period map on a Krylov space, without the trivial multiplier."""
+
+    columns: krylov.Hessenberg
+    entries: Float[Array, "m entries lanes"]  # a few values of the basis, at edges of the mesh
+    is_resolved: Mask  # no disturbance is too fast for the mesh
 
 
 class Step(NamedTuple):
@@ -30,74 +49,68 @@ class Ritz(NamedTuple):
     values: Split
     residuals: Float[Array, "m lanes"]
     witness: Split  # [entries, m, lanes]: a few values of each eigenfunction, at edges of the mesh
-    is_resolved: Mask  # no disturbance is too fast for the mesh
 
 
-def _linear(system: System, shape: Shape, orbit: Orbit) -> Linear:
-    return linearised(system, orbit, partial(field, system), shape.depth, shape.constant)
-
-
-def newton_step(system: System, shape: Shape, forced: bool, orbit: Orbit, scale: States) -> Step:
-    """The change that makes the linearised solution periodic, by Arnoldi's method on the period map.
-
-    Unless the period is `forced` it is one more unknown, and the change is at right angles to the motion.
-    """
-    linear = kept(_linear(system, shape, orbit))
-    period_map = PeriodMap(
-        system, shape, linear, scale, -jnp.stack([linear.residual, linear.stretch])
-    )
-    motion = period_map.past_of(linear.motion / orbit.widths[:, None] / scale[:, None, None])
-    motion = motion / jnp.sqrt((motion * motion).sum(axis=0) + 1e-300)
-    zero, unit = jnp.zeros_like(orbit.period), np.sqrt(period_map.length)
-
-    def advanced(vector: Array, share: float) -> tuple[Array, Array]:
-        later, values = period_map(vector[:-1], jnp.stack([zero + share, vector[-1] / unit]))
-        last = zero if forced else vector[-1] - (motion * vector[:-1]).sum(axis=0)
-        return jnp.concatenate([later, last[None]]), values
-
-    right, _ = advanced(jnp.zeros((period_map.length + 1, len(zero))), 1.0)
-    basis, columns, norm = krylov.arnoldi(
-        lambda vector: advanced(vector, 0.0)[0], right, min(shape.steps, len(right))
-    )
-    weights, first_row = (
-        part.real for part in krylov.nearly_null(columns, Split(zero[None] + 1, zero[None]))
-    )
-    vector = (basis[:-1] * weights).sum(axis=0) * (-norm / first_row)
-    values = jnp.moveaxis(advanced(vector, 1.0)[1], 0, 1) * scale[:, None, None]
-    return Step(values, vector[-1] / unit, jnp.abs(columns[-1, -1] * weights[-1, 0] / first_row[0]))
-
-
-def projection(
+def projected(
     system: System, shape: Shape, orbit: Orbit, scale: States
-) -> tuple[Array, Array, Mask]:
-    """The period map on a Krylov space, a few entries of its basis, and whether the mesh resolves all disturbances."""
-    linear = kept(_linear(system, shape, orbit))
+) -> tuple[Projection, Step | None]:
+    """A `constant` orbit takes no step.
+
+    With M the period map and b what the residual adds to it, the change w solves w = Mw + b. A free period
+    grows by the share δ: then w = Mw + b + δ·u′, where δ keeps w across the motion u′. That turns the trivial
+    multiplier into 0 and leaves the others. In phases, the change is w + δ·s·u′.
+    """
+    linear = kept(linearised(system, orbit, partial(field, system), shape.depth, shape.constant))
     units, is_resolved = balance(system, linear.jacobian[..., ::3, :], MOST_TURN, scale)
-    period_map = PeriodMap(system, shape, linear, units, jnp.zeros((0, *orbit.values.shape)))
-    # Each degree starts elsewhere, so that the two share no blind spot.
-    start = np.random.default_rng(orbit.degree).normal(
-        size=(period_map.length, 1)
-    ) + jnp.zeros_like(orbit.period)
-    none = jnp.zeros((0, len(orbit.period)))
-    basis, columns, _ = krylov.arnoldi(
-        lambda past: period_map(past, none)[0], start, min(shape.steps, len(start))
+    units, zero = kept(jnp.where(is_resolved, units, scale)), jnp.zeros_like(orbit.period)
+    sources = -linear.residual[None][: 1 - shape.constant]
+    period_map = PeriodMap(system, shape.depth, linear, units, sources)
+    motion = (linear.motion + linear.residual) / orbit.widths[:, None]
+    # Only at the edges, and in the caller's units, so that both degrees mean the same direction.
+    across = motion * (units / scale**2)[:, None, None] * np.eye(orbit.degree)[-1, :, None]
+    along, across = map(period_map.past_of, (motion / units[:, None, None], across))
+    along, across = kept((along, across / (along * across).sum(axis=0)))
+
+    def advanced(past: Array, share: Array) -> tuple[Array, Array, Reals]:
+        later, values = period_map(past, jnp.full(sources.shape[:1] + zero.shape, share))
+        if shape.forced:
+            return later, values, zero
+        stretch = kept(-(across * later).sum(axis=0))
+        return later + stretch * along, values, stretch
+
+    # Each degree starts elsewhere, so that the two share no blind spot, such as a symmetry makes.
+    random = np.random.default_rng(orbit.degree).normal(size=(period_map.length, 1))
+    start = random / np.linalg.norm(random) + zero
+    if not shape.constant:
+        defect = kept(advanced(0 * start, 1.0)[0])
+        stir = kept(jnp.clip(_STIR * jnp.sqrt((defect * defect).sum(axis=0)), 1e-30, _MOST_STIR))
+        start = defect + stir * start
+    basis, columns, norm = krylov.arnoldi(
+        lambda past: advanced(past, 0.0)[0], kept(start), min(shape.steps, len(start))
     )
-    size, stored = len(scale), period_map.stored[:1]
-    earlier = basis[:-1, period_map.kept_nodes - 1 - orbit.degree, None][
-        :, : len(stored) * bool(shape.depth)
-    ]
-    entries = jnp.concatenate(
-        [basis[:-1, -size:] * units, earlier * units[stored[: earlier.shape[1]]]], axis=1
+    entries = [basis[:-1, -len(scale) :] * units]
+    for state in period_map.stored[:1]:
+        entries.append(basis[:-1, period_map.kept_nodes - 1 - orbit.degree, None] * units[state])
+    projection = Projection(columns, jnp.concatenate(entries, axis=1), is_resolved)
+    if shape.constant:
+        return projection, None
+    (weights, _), (first_row, _) = krylov.nearly_null(columns, Split(zero[None] + 1, zero[None]))
+    _, values, stretch = advanced(
+        kept((basis[:-1] * weights).sum(axis=0) * (-norm / first_row)), 1.0
     )
-    return columns, entries, is_resolved
+    values = jnp.moveaxis(values, 0, 1) * units[:, None, None]
+    values += stretch * node_phases(orbit.edges, orbit.degree) * motion
+    return projection, Step(
+        values, stretch, jnp.abs(columns[-1, -1] * weights[-1, 0] / first_row[0])
+    )
 
 
-def ritz_pairs(columns: Array, entries: Array, is_resolved: Mask) -> Ritz:
-    """From a `projection`. No model or mesh goes into this, so it is compiled once for all."""
+def ritz_pairs(columns: Array, entries: Array) -> Ritz:
+    """From a `Projection`. No model or mesh goes into this, so it is compiled once for all."""
     values = krylov.roots(krylov.characteristic(columns))
     vectors, first_row = krylov.nearly_null(columns, values)
     residuals = (
         Split(vectors.real[-1], vectors.imag[-1]).size() * columns[-1, -1] + first_row.size()
     )
     witness = Split(*((entries[:, :, None] * part[:, None]).sum(axis=0) for part in vectors))
-    return Ritz(values, residuals, witness, is_resolved)
+    return Ritz(values, residuals, witness)

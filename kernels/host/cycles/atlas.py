@@ -10,6 +10,7 @@ from ddesweep.kernels.compiled.cycles.scheme import COARSE, Orbit
 from ddesweep.kernels.host.cycles import batches
 from ddesweep.kernels.host.cycles.answers import Answers
 from ddesweep.kernels.host.cycles.checking import wanted_intervals
+from ddesweep.kernels.host.cycles.fitting import solve_by_fits
 from ddesweep.kernels.host.cycles.meshes import spread_over
 from ddesweep.kernels.host.cycles.profiles import on_mesh
 from ddesweep.kernels.host.cycles.routes import Setting
@@ -143,23 +144,29 @@ def solve_block(
     setting: Setting, atlas: Atlas, lattice: Lattice, places: np.ndarray, answers: Answers
 ) -> None:
     """Fills `answers` at `places` [points, axes]."""
-    cells = lattice.in_cells(places)
-    spread = Spread(setting, cells, lattice.parameters(places), atlas.together)
-    if lattice.nodes.size < np.prod(lattice.shape) * len(lattice.shape):
+    cells, parameters = lattice.in_cells(places), lattice.parameters(places)
+    is_dense = lattice.nodes.size < np.prod(lattice.shape) * len(lattice.shape)
+    if atlas.together and atlas.known.orbits and is_dense:
+        solve_by_fits(setting, atlas.known, cells, parameters, answers)
+    left = np.flatnonzero(answers.status != Status.OK)
+    spread = Spread(setting, cells[left], parameters[:, left], atlas.together)
+    if is_dense:
         for rank in (1, 2):
             spread.from_nearest(atlas.known, np.sqrt(len(lattice.shape)), rank)
         spread.flood(1.5 * lattice.in_cells(np.ones(len(lattice.shape))).max(), 1)
     else:  # the lattice is the grid, and every route has been tried
         spread.from_nearest(atlas.known, 1e-9)
-    answers.status[:] = np.where(spread.status == Status.PENDING, Status.NO_CYCLE, spread.status)
+    untried = spread.status == Status.PENDING
+    answers.status[left] = np.where(untried, Status.NO_CYCLE, spread.status)
     if len(atlas.doubtful):
-        gaps, nearest = KDTree(atlas.doubtful).query(cells, p=np.inf)
-        unsure = (spread.status == Status.PENDING) & (gaps < 1)
-        answers.status[unsure] = atlas.causes[nearest[unsure]]
-    points, orbits = np.array(list(spread.orbits), int), spread.known.orbits
+        gaps, nearest = KDTree(atlas.doubtful).query(cells[left], p=np.inf)
+        unsure = untried & (gaps < 1)
+        answers.status[left[unsure]] = atlas.causes[nearest[unsure]]
+    points, orbits = left[list(spread.orbits)], spread.known.orbits
     answers.status[points] = Status.UNRESOLVED
     for chosen, orbit in batches.by_mesh_size(orbits) if atlas.together else ():
         if len(orbit.widths) in {len(each.widths) for each in atlas.known.orbits}:
             batches.solve_together(setting, answers, points[chosen], orbit)
-    for point in points[answers.status[points] != Status.OK]:
-        answers.solve_alone(setting, point, spread.orbits[point])
+    for point, orbit in zip(points, orbits, strict=True):
+        if answers.status[point] != Status.OK:
+            answers.solve_alone(setting, point, orbit)

@@ -6,7 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ddesweep.kernels.batching.lanes import take
-from ddesweep.kernels.compiled.cycles.equations import flattened, input_states, is_at_rest, read_lags
+from ddesweep.kernels.compiled.cycles.equations import (
+    flattened,
+    input_states,
+    is_at_rest,
+    read_lags,
+)
 from ddesweep.kernels.compiled.cycles.marching import balance
 from ddesweep.kernels.compiled.cycles.scheme import COARSE, Orbit
 from ddesweep.kernels.compiled.cycles.whole_periods import MOST_INTERVALS
@@ -98,7 +103,9 @@ def _solve_together(setting: Setting, direct: Direct, orbit: Orbit, answers: Ans
     whole = smooth & np.all(np.abs(read_lags(system, orbit) - 1) <= 4 * EPSILON, axis=0)
     if whole.sum() >= batches.WORTH_A_KERNEL and len(system.states) <= whole_periods.MOST_STATES:
         mesher = partial(meshes.edges, MOST_INTERVALS)
-        whole_periods.solve_by_series(system, orbit, meshes.order[whole[meshes.order]], mesher, answers)
+        whole_periods.solve_by_series(
+            system, orbit, meshes.order[whole[meshes.order]], mesher, answers
+        )
     points = np.flatnonzero(smooth & (answers.status != 0))
     if len(points) < batches.WORTH_A_KERNEL:
         return

@@ -35,6 +35,7 @@ class Setting(NamedTuple):
     period: Node | None  # of the forcing
     ties: Ties
     positive: bool
+    multipliers: int = 1  # that are wanted
 
     @property
     def forced(self) -> bool:
@@ -81,6 +82,14 @@ def corrected_alone(setting: Setting, guess: Orbit) -> Corrected:
     if found := meshed and solved(setting.system, setting.forced, meshed):
         return Corrected(found.orbit, found.scale, np.array([found.contraction]))
     return Corrected(guess, np.ones(guess.logs.shape), np.array([np.inf]))
+
+
+def out_of_range(setting: Setting, orbit: Orbit, scale: np.ndarray) -> np.ndarray:
+    """[lanes]: the status of an orbit that is negative in a positive model, or that dips too low for a float."""
+    lows, own = orbit.values.min(axis=(1, 2)), setting.system.own_states
+    negative = np.any((as_states(orbit, lows) < -1e-7 * scale)[:own], axis=0) & setting.positive
+    underflow = np.any(orbit.logs & (lows < LEAST_LOG), axis=0)
+    return np.select([negative, underflow], [Status.NO_CYCLE, Status.UNDERFLOW], Status.OK)
 
 
 def follow(
@@ -163,16 +172,10 @@ def follow(
             before, here = near, there
         else:
             put((before, here), lanes, take((near, there), good))
-        lows = take(there, good).values.min(axis=(1, 2))
-        negative = setting.positive & np.any(
-            as_states(take(there, good), lows)[: setting.system.own_states]
-            < -1e-7 * scale[: setting.system.own_states, good],
-            axis=0,
-        )
-        underflow = np.any(there.logs[:, good] & (lows < LEAST_LOG), axis=0)
+        beyond = out_of_range(setting, *take((there, scale), good))
         status[lanes] = np.select(
-            [negative | ended, underflow, share == 1],
-            [Status.NO_CYCLE, Status.UNDERFLOW, Status.OK],
+            [ended, beyond != Status.OK, share == 1],
+            [Status.NO_CYCLE, beyond, Status.OK],
             Status.PENDING,
         )
     return here, np.where(status == Status.PENDING, Status.UNRESOLVED, status)

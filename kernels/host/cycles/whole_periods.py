@@ -22,7 +22,7 @@ from ddesweep.kernels.model.system import System
 
 MOST_STATES = 6
 _PILOTS_APART = 32
-_DEGREES = (18, MOST_TERMS)  # for which the root finder is compiled
+_DEGREES = (18, 26, MOST_TERMS)  # for which the root finder is compiled
 _SPARE_TERMS = 2  # that only the fine series has
 _NEGLIGIBLE = 3e-8  # a term, where the determinant's first is 1
 _FINER = 1.15
