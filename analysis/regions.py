@@ -1,9 +1,13 @@
 """The regions into which switching curves cut their plane."""
 
+import itertools
+
 import numpy as np
 import xarray as xr
 
 from ddesweep.analysis.reading import require_task
+
+GRID_ENDS = 1.37e-4, 1 - 1e-4
 
 
 def plane_names(dataset: xr.Dataset) -> list[str]:
@@ -14,11 +18,18 @@ def plane_names(dataset: xr.Dataset) -> list[str]:
     ]
 
 
+def fold_points(dataset: xr.Dataset) -> xr.DataArray:
+    """`is_fold`, also in a store that was begun without that variable."""
+    first = next(iter(dataset.attrs["config"]["curves"]["plane"]))
+    return (dataset["omega"] == 0) & dataset[f"dlambda_d{first}"].isnull()
+
+
 def counts_from_curves(point: xr.Dataset, size: int) -> xr.DataArray:
     """`n_unstable` on `size` × `size` cells of one plane; -1 where there is no equilibrium.
 
     A cell's count follows from the curves that cross its column, or else its row. If none does, it is
-    the count at the nearest node of the grid that the curves were checked on.
+    the count at the nearest node of the grid that the curves were checked on. In a plane with folds
+    a column may lie on several sheets, so there each count follows from a node beside the cell.
     """
     require_task(point, "curves")
     names, ranges = plane_names(point), point.attrs["config"]["curves"]["plane"]
@@ -28,14 +39,57 @@ def counts_from_curves(point: xr.Dataset, size: int) -> xr.DataArray:
     nodes = np.rint((np.arange(size) + 0.5) / size * (point.sizes["row"] - 1)).astype(int)
     coarse = point["chart"].values[np.ix_(nodes, nodes)]
     counts = coarse.copy()
-    _fill_columns(counts.T, point, centres[::-1], places[::-1], gradients[::-1])
-    _fill_columns(counts, point, centres, places, gradients)
-    return xr.DataArray(
-        np.where(coarse < 0, -1, counts),
-        dict(zip(names, centres, strict=True)),
-        names,
-        "n_unstable",
-    )
+    if not fold_points(point).any():
+        _fill_columns(counts.T, point, centres[::-1], places[::-1], gradients[::-1])
+        _fill_columns(counts, point, centres, places, gradients)
+        counts[coarse < 0] = -1
+    elif "other_sheet" in point:
+        low, width = np.array([(low, high - low) for low, high in ranges.values()]).T[..., None]
+        _fill_from_nodes(counts, point, (places - low) / width, gradients * width)
+    return xr.DataArray(counts, dict(zip(names, centres, strict=True)), names, "n_unstable")
+
+
+def _fill_from_nodes(
+    counts: np.ndarray, point: xr.Dataset, places: np.ndarray, gradients: np.ndarray
+) -> None:
+    """In the unit square. A cell is reached from the nearest node that no fold cuts it off from.
+
+    It has that node's count, or else the count behind the last chord on the way.
+    """
+    curve, chart, elsewhere = (point[name].values for name in ("curve", "chart", "other_sheet"))
+    first = np.flatnonzero((curve[:-1] == curve[1:]) & (curve[1:] >= 0))
+    first = first[~(elsewhere[first] & elsewhere[first + 1])]
+    # As complex numbers, Im(conj(a)·b) is the cross product.
+    places, gradients = places[0] + 1j * places[1], gradients[0] + 1j * gradients[1]
+    starts, chords = places[first], places[first + 1] - places[first]
+    is_fold, others = fold_points(point).values[first], point["n_unstable"].values[first]
+    roots = point["multiplicity"].values[first] * np.where(point["omega"].values[first] > 0, 2, 1)
+    rising_left = (chords.conj() * gradients[first]).imag > 0
+    ticks, centres = np.linspace(*GRID_ENDS, len(chart)), (np.arange(len(counts)) + 0.5) / len(counts)
+    boxes = np.searchsorted(ticks[1:-1], centres)
+    reach = 0.71 / (len(chart) - 1) + np.abs(chords)
+    for i, j in itertools.product(np.unique(boxes), repeat=2):
+        near = np.flatnonzero(np.abs(starts - complex(ticks[i : i + 2].mean(), ticks[j : j + 2].mean())) < reach)
+        if not len(near):
+            continue
+        # Arrays are [nodes, cells, chords].
+        nodes = (ticks[i : i + 2, None] + 1j * ticks[j : j + 2]).reshape(4, 1, 1)
+        cells = centres[boxes == i, None] + 1j * centres[boxes == j]
+        ways, gaps = cells.reshape(-1, 1) - nodes, starts[near] - nodes
+        skew = (chords[near].conj() * ways).imag
+        with np.errstate(all="ignore"):
+            way, along = ((step.conj() * gaps).imag / skew for step in (chords[near], ways))
+        crossed = (way >= 0) & (way <= 1) & (along >= 0) & (along < 1)
+        last = np.where(crossed & ~is_fold[near], way, -1).argmax(axis=2, keepdims=True)
+        behind = others[near] + roots[near] * ((skew > 0) == rising_left[near])
+        own = chart[i : i + 2, j : j + 2].reshape(4, 1)
+        switched = (crossed & ~is_fold[near]).any(axis=2) & (own >= 0)
+        options = np.where(switched, np.take_along_axis(behind, last, 2)[..., 0], own)
+        cut_off = (crossed & is_fold[near]).any(axis=2)
+        if own.min() < 0:  # or else the fold is another sheet's
+            options[cut_off] = -1
+        best = (np.abs(ways[..., 0]) + 2 * cut_off).argmin(axis=0)
+        counts[np.ix_(boxes == i, boxes == j)] = np.choose(best, options).reshape(cells.shape)
 
 
 def _fill_columns(

@@ -18,7 +18,7 @@ from ddesweep.analysis.figures.canvas import (
 from ddesweep.analysis.figures.slicing import facets
 from ddesweep.analysis.presenting import Findings, Presenter, Rows
 from ddesweep.analysis.reading import cut_short, tally, warn
-from ddesweep.analysis.regions import counts_from_curves, plane_names
+from ddesweep.analysis.regions import counts_from_curves, fold_points, plane_names
 from ddesweep.kernels.status import Special, Status
 
 _MARKERS = {
@@ -26,7 +26,10 @@ _MARKERS = {
     Special.DOUBLE_HOPF: ("o", "double Hopf"),
     Special.ZERO_HOPF: ("^", "zero-Hopf"),
     Special.BOGDANOV_TAKENS: ("D", "Bogdanov–Takens"),
+    Special.CUSP: ("*", "cusp"),
 }
+_FOLD = "#1b7837"
+_FAINT = 0.35  # the opacity of a Hopf curve on another sheet
 
 
 def _findings(dataset: xr.Dataset) -> Findings:
@@ -37,6 +40,8 @@ def _findings(dataset: xr.Dataset) -> Findings:
         "curves",
         f"{'' if single else 'up to '}{max(numbers, default=-1) + 1}, with {points:,} points{'' if single else ' in all'}",
     )
+    if "is_fold" in dataset and (folds := tally(dataset["is_fold"].astype("int8"))[1]):
+        yield "folds", f"{folds:,} of those points"
     kinds = {
         Special(code).name.lower(): count
         for code, count in sorted(tally(dataset["special_kind"]).items())
@@ -65,6 +70,8 @@ def _plane(ax: Axes, point: xr.Dataset) -> list[Any]:
     settings = point.attrs["config"]["curves"]
     names, ranges = plane_names(point), list(settings["plane"].values())
     handles: list[Any] = []
+    folds = fold_points(point).values
+    absent = "beyond the branch" if folds.any() else "no equilibrium"
     if point["status"] != Status.OK:
         ax.text(
             0.02,
@@ -96,7 +103,7 @@ def _plane(ax: Axes, point: xr.Dataset) -> list[Any]:
         )
         handles += [
             swatch(colours(code + 1), label)
-            for code, label in ((0, "stable"), (2, "unstable"), (-1, "no equilibrium"))
+            for code, label in ((0, "stable"), (2, "unstable"), (-1, absent))
             if np.any(np.sign(counts) == np.sign(code))
         ]
     ax.set(xlabel=symbol(names[0]), ylabel=symbol(names[1]), xlim=ranges[0], ylim=ranges[1])
@@ -105,18 +112,24 @@ def _plane(ax: Axes, point: xr.Dataset) -> list[Any]:
     curve = point["curve"].values
     border = point["on_boundary"].values
     linked = np.append((curve[:-1] == curve[1:]) & (curve[1:] >= 0), False)
-    for label, colour, chosen in hopf_kinds(point):
+    elsewhere = point["other_sheet"].values if "other_sheet" in point else np.zeros_like(folds)
+    kinds = [(label, colour, chosen & ~folds) for label, colour, chosen in hopf_kinds(point)]
+    for label, colour, chosen in (*kinds, ("fold", _FOLD, folds)):
+        if not chosen.any():
+            continue
         first = np.flatnonzero(chosen & linked)
         widths = np.where(border[first] & border[first + 1], 2.0, 0.7)
         ax.add_collection(
             mpl.collections.LineCollection(
                 list(np.stack([places[first], places[first + 1]], axis=1)),
-                colors=colour,
+                colors=np.where(elsewhere[first, None], _faded(colour), mpl.colors.to_rgb(colour)),
                 linewidths=widths,
                 capstyle="round",
             )
         )
         handles.append(mpl.lines.Line2D([], [], color=colour, lw=2, label=label))
+    if elsewhere.any():
+        handles.append(mpl.lines.Line2D([], [], color=_faded(INK), lw=2, label="pale: other sheet"))
     crowded = (point["special_kind"] >= 0).sum() > 60
     for kind, (marker, label) in _MARKERS.items():
         x, y = (
@@ -127,7 +140,7 @@ def _plane(ax: Axes, point: xr.Dataset) -> list[Any]:
                 x,
                 y,
                 marker,
-                ms=2.5 if crowded else 4.5,
+                ms=(2.5 if crowded else 4.5) * (2 if kind == Special.CUSP else 1),
                 mfc="white",
                 mec=INK,
                 mew=0.8,
@@ -135,6 +148,10 @@ def _plane(ax: Axes, point: xr.Dataset) -> list[Any]:
                 zorder=4,
             )
     return handles
+
+
+def _faded(colour: str) -> np.ndarray:
+    return 1 - _FAINT * (1 - np.array(mpl.colors.to_rgb(colour)))
 
 
 def _rows(dataset: xr.Dataset, special: bool) -> Rows:
@@ -147,5 +164,5 @@ PRESENTER = Presenter(
     _draw,
     _rows,
     needs=("point", "special", "curve", "chart", "special_kind", "omega_low"),
-    unresolved="the equilibrium may jump between sheets, or the curves are too many; narrow the plane",
+    unresolved="the equilibrium may jump with no fold in sight, a fold may be degenerate, or the curves are too many; narrow the plane",
 )

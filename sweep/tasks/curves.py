@@ -22,7 +22,7 @@ _WORTH_COMPILING = 16
 _MOST_THINNING = 4
 # A parameter of the plane cannot be stored under one of these.
 _OTHER_NAMES = """curve on_boundary n_unstable status point special interval kind chart row column
-multiplicity mu2 T2 omega2"""
+multiplicity mu2 T2 omega2 is_fold other_sheet"""
 
 
 @dataclass
@@ -37,7 +37,7 @@ class CurvesSettings:
 
 
 class Curves(FreeParameterTask):
-    """Switching curves as polylines, with the Hopf direction along them."""
+    """Switching curves as polylines, with the Hopf direction along them, and fold curves."""
 
     Settings = CurvesSettings
 
@@ -80,6 +80,8 @@ class Curves(FreeParameterTask):
             "on_boundary": each("whether the point borders the stable region", "bool"),
             "n_unstable": each("unstable roots, apart from the crossing one", "int32"),
             "multiplicity": each("of the crossing root", "int16"),
+            "is_fold": each("whether two equilibria meet and vanish here", "bool"),
+            "other_sheet": each("whether a Hopf point's equilibrium is not the chart's", "bool"),
             "chart": Variable(
                 "unstable roots on the grid that the curves were checked against",
                 "int32",
@@ -138,6 +140,8 @@ class Curves(FreeParameterTask):
             "on_boundary": found.n_unstable == 0,
             "n_unstable": found.n_unstable,
             "multiplicity": crossing.multiplicity,
+            "is_fold": found.is_fold,
+            "other_sheet": found.other_sheet,
         }
         rest = {
             "chart": found.chart,

@@ -1,6 +1,7 @@
 """Checks curves against root counts on a grid: they must separate just the cells that differ."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,13 @@ class _Nodes(NamedTuple):
     absent: np.ndarray  # there is no equilibrium
 
 
+class Ends(NamedTuple):
+    """Places just inside the end of the branch."""
+
+    place: np.ndarray  # [2, ends]
+    along: np.ndarray  # the parameter in which each is beside it
+
+
 class Audit:
     """Counts at `size` × `size` nodes, the outer ones just inside the square's edges.
 
@@ -45,24 +53,34 @@ class Audit:
         self.absent = self.sample.status == Status.NO_EQUILIBRIUM
         numbers = np.arange(size * size).reshape(size, size)
         self.lines = np.vstack([numbers.T, numbers])  # [2·size, size]: the nodes of each
+        self.ends = Ends(np.zeros((2, 0)), np.zeros(0, int))
         self.nodes = self._with_edges()
+        self.has_folds = False  # then the branch may jump between sheets
 
     @property
     def is_sound(self) -> bool:
-        """Whether the nodes are on one sheet of equilibria, and no whole cell lacks its counts."""
+        """Whether no whole cell lacks its counts."""
         failed = (self.counts < 0) & ~self.absent.reshape(self.counts.shape)
-        if self.counts.max() < 0 or np.any(
+        return self.counts.max() >= 0 and not np.any(
             failed[1:, 1:] & failed[1:, :-1] & failed[:-1, 1:] & failed[:-1, :-1]
-        ):
-            return False
-        if self.plane.family.slopes is not None:
-            return True
-        first, last = (take(self.sample, ends.ravel()) for ends in self._links())
-        links = Links(first.lanes, first.values, last.values)
-        broken = jumps(self.plane.family, links, first.state, last.state)
+        )
+
+    @cached_property
+    def seams(self) -> np.ndarray:
+        """[2·size, size − 1]: whether the state jumps after each node of `lines`."""
+        broken = np.zeros(self.lines[:, 1:].shape, bool)
+        if self.plane.family.slopes is None:
+            first, last = (take(self.sample, ends.ravel()) for ends in self._links())
+            links = Links(first.lanes, first.values, last.values)
+            broken.flat[jumps(self.plane.family, links, first.state, last.state)] = True
+        return broken
+
+    @property
+    def is_one_sheet(self) -> bool:
+        """Whether the state is continuous from node to node."""
         # A gap narrower than a cell is the tip of a region with no equilibrium, if one is beside it.
         beside = KDTree(self.places[:, self.absent].T).query(
-            self.places[:, self._links()[0].ravel()[broken]].T
+            self.places[:, self._links()[0][self.seams]].T
         )[0]
         return not np.any(beside > 3 / self.size)
 
@@ -82,6 +100,7 @@ class Audit:
         ).swapaxes(0, 1)
         links = Links(np.full(len(line), plane.lane), inside, outside)
         place = (last_present(plane.family, links, _ROUNDS_TO_AN_EDGE) - plane.low) / plane.width
+        self.ends = Ends(place, line // self.size)
         edges = _Nodes(line, place, plane.family.counts(plane.at(place)), np.zeros(len(line), bool))
         at = line * self.size + step + 1
         return _Nodes(*(np.insert(old, at, new, -1) for old, new in zip(nodes, edges, strict=True)))
@@ -90,6 +109,7 @@ class Audit:
         """[2, 2, links]: pairs of places whose counts differ in a way that the chords do not explain.
 
         Chords run from `starts` to `ends` [2, chords], and have `gains` more roots on their left.
+        A gain is NaN where the chord runs off the branch, so that it may or may not count.
         """
         nodes, trusted = self.nodes, self.nodes.unstable >= 0
         if len(gains):
@@ -98,15 +118,19 @@ class Audit:
             distance, nearest = KDTree(dots.reshape(2, -1).T).query(nodes.place.T)
             trusted &= distance > 0.1 * np.hypot(*(ends - starts))[nearest // 9] + 1e-6
         links = []
-        for along, (_, place, count, absent), good in self._by_line(trusted):
+        for along, (line, place, count, absent), good in self._by_line(trusted):
             across, level = 1 - along, place[1 - along, 0]
             cut = np.flatnonzero((starts[across] > level) != (ends[across] > level))
             rise = (ends - starts)[:, cut]
             where = starts[along, cut] + (level - starts[across, cut]) * rise[along] / rise[across]
             changes = gains[cut] * np.sign(rise[across]) * (1 if along else -1)
-            left_over = (count - (place[along, :, None] > where) @ changes)[good]
+            left_over = (count - (place[along, :, None] > where) @ np.nan_to_num(changes))[good]
             # Nothing links two nodes that have a gap in the branch between them.
             linked = np.diff(np.cumsum(absent)[good]) == 0
+            if self.has_folds:
+                seams = self.places[along, self.lines[line[0], :-1][self.seams[line[0]]]]
+                breaks = np.append(seams, where[np.isnan(changes)])
+                linked &= np.diff((place[along, good, None] > breaks).sum(axis=1)) == 0
             for i in np.flatnonzero(linked & (np.diff(left_over) != 0)):
                 links.append(place[:, good][:, i : i + 2])
         return np.reshape(links, (-1, 2, 2)).T

@@ -16,11 +16,11 @@ def collect(audit: Audit, paths: list[Path], seeds: Path, spacing: float) -> Non
     """Adds to `paths` the curves through `seeds`, and whatever goes on past their ends."""
     for _ in range(_ROUNDS):
         seeds = take(seeds, ~_known(seeds, paths))
-        seeds, added = take(seeds, _on_branch(audit, seeds)), []
+        seeds, added = take(seeds, on_branch(audit, seeds)), []
         for i, path in enumerate(trace(audit.plane, seeds) if len(seeds.root) else []):
             if len(path.root) > 1 and not _known(take(seeds, [i]), paths)[0]:
                 path = filled_in(audit.plane, path, spacing)
-                new = np.flatnonzero(_on_branch(audit, path) & ~_known(path, paths))
+                new = np.flatnonzero(_wanted(audit, path, spacing) & ~_known(path, paths))
                 for piece in _unbroken(take(path, new), spacing):
                     added.append(piece)
                     paths.append(_welded(piece, paths, spacing))
@@ -37,7 +37,22 @@ def _known(points: Path, paths: list[Path]) -> np.ndarray:
     return known
 
 
-def _on_branch(audit: Audit, path: Path) -> np.ndarray:
+def _wanted(audit: Audit, path: Path, spacing: float) -> np.ndarray:
+    """[points]: those on the branch. Where it jumps or ends short of a fold, a Hopf curve goes on."""
+    wanted = on_branch(audit, path)
+    if not audit.has_folds or wanted.all() or not path.root.all():
+        return wanted
+    # The Jacobian's determinant changes sign at a fold, past which the curve is another branch's.
+    jacobians = audit.plane.at(path.place, path.state).matrices.sum(axis=0)
+    signs = np.linalg.slogdet(np.moveaxis(np.nan_to_num(jacobians), -1, 0))[0]
+    stretch = np.cumsum(np.diff(signs, prepend=0) != 0)
+    # Right beside a fold the route from the anchor gives up, though the sheet is the same.
+    run = np.cumsum(wanted)
+    lengths = np.bincount(run[1:], np.hypot(*np.diff(path.place)) * ~wanted[1:], run[-1] + 1)
+    return wanted | (np.isin(stretch, stretch[wanted]) & (lengths[run] > spacing))
+
+
+def on_branch(audit: Audit, path: Path) -> np.ndarray:
     """[points]: false where continuation has reached another branch of equilibria."""
     if audit.plane.family.slopes is not None or not len(path.root):
         return np.ones(len(path.root), bool)

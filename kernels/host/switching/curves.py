@@ -8,13 +8,15 @@ from scipy.spatial import KDTree
 from ddesweep.kernels.batching.lanes import joined, take
 from ddesweep.kernels.host.switching.audit import Audit
 from ddesweep.kernels.host.switching.candidates import MOST_WATCHED
-from ddesweep.kernels.host.switching.collecting import LONGEST_CHORD, collect
+from ddesweep.kernels.host.switching.collecting import LONGEST_CHORD, collect, on_branch
+from ddesweep.kernels.host.switching.fold_points import Fold, described_fold
+from ddesweep.kernels.host.switching.folds import find_folds
 from ddesweep.kernels.host.switching.geometry import swept_curves
 from ddesweep.kernels.host.switching.normal_form import Crossing, describe
-from ddesweep.kernels.host.switching.plane import OverBudgetError, Path, Plane
+from ddesweep.kernels.host.switching.plane import OverBudgetError, Path, Plane, UnresolvedError
 from ddesweep.kernels.host.switching.seeds import seeds_in_valleys, seeds_on
 from ddesweep.kernels.host.switching.special import Specials, special_points
-from ddesweep.kernels.status import Status
+from ddesweep.kernels.status import NormalForm, Status
 
 _ROUNDS = 8
 _SEEDS_A_ROUND = 16
@@ -29,6 +31,8 @@ class Curves(NamedTuple):
     curve: np.ndarray  # [points]
     crossing: Crossing
     n_unstable: np.ndarray  # [points], apart from the root that is crossing
+    is_fold: np.ndarray  # [points]
+    other_sheet: np.ndarray  # [points]: a Hopf point of an equilibrium that is not the chart's
     specials: Specials
     intervals: np.ndarray  # [2, intervals] of frequency, where the sweep over it applies
     chart: np.ndarray  # [grid, grid]: the counts that the curves were checked against
@@ -41,13 +45,17 @@ def find_curves(plane: Plane, resolution: int, grid: int) -> tuple[Status, Curve
     """
     try:
         return _searched(plane, Audit(plane, grid), 1 / resolution)
-    except OverBudgetError:
+    except UnresolvedError:
         return Status.UNRESOLVED, None
 
 
 def _searched(plane: Plane, audit: Audit, spacing: float) -> tuple[Status, Curves | None]:
     if not audit.is_sound:
         return Status.NO_EQUILIBRIUM if audit.absent.all() else Status.UNRESOLVED, None
+    folds = [described_fold(*found, spacing) for found in find_folds(audit)]
+    audit.has_folds = bool(folds)
+    if not folds and not audit.is_one_sheet:
+        return Status.UNRESOLVED, None
     swept = swept_curves(plane, spacing)
     pieces, intervals = swept or ([], np.zeros((2, 0)))
     paths = [_thinned(path, spacing) for path in _linked(pieces)]
@@ -57,7 +65,8 @@ def _searched(plane: Plane, audit: Audit, spacing: float) -> tuple[Status, Curve
         collect(audit, paths, seeds_in_valleys(plane, audit), spacing)
     for round_ in range(_ROUNDS):
         points, curve, crossing = _described(plane, paths, spacing)
-        links = audit.unexplained(*_chords(plane, points, curve, crossing))
+        elsewhere = ~on_branch(audit, points) if folds else np.zeros(len(curve), bool)
+        links = audit.unexplained(*_chords(plane, points, curve, crossing, elsewhere))
         if not links.size:
             break
         chosen = np.random.default_rng(round_).permutation(links.shape[-1])
@@ -65,26 +74,25 @@ def _searched(plane: Plane, audit: Audit, spacing: float) -> tuple[Status, Curve
         collect(audit, paths, seeds_on(plane, links, audit.counts.max(), round_), spacing)
     else:
         return Status.UNRESOLVED, None
-    if not len(curve):
-        return Status.OK, Curves(
-            points,
-            curve,
-            crossing,
-            curve,
-            Specials(curve, points.place, curve, curve),
-            intervals,
-            audit.counts,
-        )
-    counts = plane.family.counts(plane.at(points.place, points.state), _BESIDE_THE_AXIS)
-    return Status.OK, Curves(
-        points,
-        curve,
-        crossing,
-        counts,
-        special_points(plane, points, curve, crossing.c1),
-        intervals,
-        audit.counts,
-    )
+    counts, specials = curve, Specials(curve, points.place, curve, curve)
+    if len(curve):
+        counts = plane.family.counts(plane.at(points.place, points.state), _BESIDE_THE_AXIS)
+    if len(curve) or folds:
+        on_folds = [fold.specials for fold in folds]
+        specials = special_points(plane, points, curve, crossing.c1, on_folds)
+    each = [(points, curve, crossing, counts, np.zeros(len(curve), bool), elsewhere)]
+    each += [_listed(fold, number) for number, fold in enumerate(folds, curve.max(initial=-1) + 1)]
+    return Status.OK, Curves(*joined(each), specials, intervals, audit.counts)
+
+
+def _listed(
+    fold: Fold, number: int
+) -> tuple[Path, np.ndarray, Crossing, np.ndarray, np.ndarray, np.ndarray]:
+    """As `Curves` begins. The root moves infinitely fast at a fold, so it has no gradient."""
+    ones = np.ones(len(fold.n_unstable), int)
+    blank = ones * complex(np.nan, np.nan)
+    crossing = Crossing(np.stack([blank, blank]), ones, blank, ones * NormalForm.REAL_CROSSING)
+    return fold.points, number * ones, crossing, fold.n_unstable, ones > 0, ones < 0
 
 
 def _described(
@@ -103,17 +111,17 @@ def _described(
 
 
 def _chords(
-    plane: Plane, points: Path, curve: np.ndarray, crossing: Crossing
+    plane: Plane, points: Path, curve: np.ndarray, crossing: Crossing, elsewhere: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each chord's ends, and how many more unstable roots there are on its left."""
-    first = np.flatnonzero(curve[:-1] == curve[1:])
+    """Each chord's ends, and how many more unstable roots there are on its left; NaN as it leaves the branch."""
+    first = np.flatnonzero((curve[:-1] == curve[1:]) & ~(elsewhere[:-1] & elsewhere[1:]))
     starts, ends = points.place[:, first], points.place[:, first + 1]
     normal = (crossing.gradient.real * plane.width)[:, [first, first + 1]].sum(axis=1)
     side = np.sign((ends - starts)[0] * normal[1] - (ends - starts)[1] * normal[0])
     roots = np.minimum(crossing.multiplicity[first], crossing.multiplicity[first + 1]) * np.where(
         points.root[first] == 0, 1, 2
     )
-    return starts, ends, side * roots
+    return starts, ends, np.where(elsewhere[first] | elsewhere[first + 1], np.nan, side * roots)
 
 
 def _linked(pieces: list[Path]) -> list[Path]:

@@ -13,6 +13,7 @@ from ddesweep.kernels.status import Status
 
 _EDGE = 1e-7  # of the part that exists: how far to keep from its end, where it is singular
 _SECTIONS = 12  # into which each round cuts an interval
+_STEEP = 4  # halvings: after these, a change is smooth only once it has become small
 _FAR_OUT = 1e4  # a state that has grown this much while its interval shrank is at a pole
 
 
@@ -118,7 +119,7 @@ def jumps(family: Family, links: Links, first: np.ndarray, last: np.ndarray) -> 
     which = np.flatnonzero(np.isfinite(least).any(axis=0))
     (lane, low, high), first, last, least = take((links, first, last, least), which)
     broken = []
-    for _ in range(24):
+    for round_ in range(24):
         if not len(which):
             break
         middle = low + 0.4937 * (high - low)
@@ -127,7 +128,9 @@ def jumps(family: Family, links: Links, first: np.ndarray, last: np.ndarray) -> 
         broken.append(which[np.isnan(between[0])])
         low, first = select(left > right, (low, first), (middle, between))
         high, last = select(left > right, (middle, between), (high, last))
-        uneven = np.maximum(left, right) > np.maximum(1, 3 * np.minimum(left, right))
+        # Right behind a cusp the middle sheet can be met, which cuts a true jump into even halves.
+        odds = 3 if round_ < _STEEP else 0
+        uneven = np.maximum(left, right) > np.maximum(1, odds * np.minimum(left, right))
         pole = np.any(np.minimum(np.abs(first), np.abs(last)) > _FAR_OUT * size[:, which], axis=0)
         which, lane, low, high, first, last, least = take(
             (which, lane, low, high, first, last, least), uneven & ~pole

@@ -144,6 +144,21 @@ class Family:
             )
             state = np.where(exists, state, np.nan)
             status = np.where(exists, Status.OK, Status.NO_EQUILIBRIUM)
+        return self._sample(lanes, values, parameters, state, status)
+
+    def with_states(self, lanes: np.ndarray, values: np.ndarray, state: np.ndarray) -> Sample:
+        """At equilibria that are known, on any sheet."""
+        status = np.where(np.isfinite(state).all(axis=0), Status.OK, Status.NO_EQUILIBRIUM)
+        return self._sample(lanes, values, self.parameters(lanes, values), state, status)
+
+    def _sample(
+        self,
+        lanes: np.ndarray,
+        values: np.ndarray,
+        parameters: np.ndarray,
+        state: np.ndarray,
+        status: np.ndarray,
+    ) -> Sample:
         matrices = smooth_matrices(self.system, state, parameters)
         status[(status == Status.OK) & ~np.isfinite(matrices).all(axis=(0, 1, 2))] = (
             Status.UNRESOLVED

@@ -12,7 +12,11 @@ _BUDGET = 20_000  # rounds of work on one plane
 _CONVERGED = 1e-9  # of the last Newton step, after which the error is about its square
 
 
-class OverBudgetError(Exception):
+class UnresolvedError(Exception):
+    """A plane's curves failed a check."""
+
+
+class OverBudgetError(UnresolvedError):
     """A plane has had its share of work."""
 
 
@@ -42,11 +46,15 @@ class Plane:
         self.low, self.width = family.ranges[:, :1], np.diff(family.ranges)
         self._limit = family.spent + _BUDGET
 
-    def at(self, place: np.ndarray, near: np.ndarray | None = None) -> Sample:
-        """The family at `place` [2, points]."""
+    def spend(self) -> None:
+        """Counts one round of work."""
         self.family.spend()
         if self.family.spent > self._limit:
             raise OverBudgetError
+
+    def at(self, place: np.ndarray, near: np.ndarray | None = None) -> Sample:
+        """The family at `place` [2, points]."""
+        self.spend()
         return self.family.at(
             np.full(place.shape[1], self.lane), self.low + self.width * place, near
         )

@@ -14,6 +14,7 @@ from ddesweep.kernels.status import Special
 
 _SAME_PLACE = 1e-7
 _SMOOTH_END = 1e-5
+_ESTIMATED = 10 * _SMOOTH_END
 
 
 class Specials(NamedTuple):
@@ -25,14 +26,23 @@ class Specials(NamedTuple):
     other_omega: np.ndarray  # NaN where there is only one
 
 
-def special_points(plane: Plane, points: Path, curve: np.ndarray, c1: np.ndarray) -> Specials:
-    """For all curves' `points`, with each one's `curve` number and normal form."""
+def special_points(
+    plane: Plane, points: Path, curve: np.ndarray, c1: np.ndarray, on_folds: list[Specials]
+) -> Specials:
+    """For all curves' `points`, with each one's `curve` number and normal form, and those `on_folds`."""
     chords = np.flatnonzero(curve[:-1] == curve[1:])
-    parts = [_generalised(plane, points, chords, c1), _meetings(plane, points, chords)]
+    parts = [
+        _generalised(plane, points, chords, c1),
+        _meetings(plane, points, chords, several_sheets=bool(on_folds)),
+    ]
     for number in np.unique(curve):
         order = np.flatnonzero(curve == number)
         parts += [_dead_end(plane, take(points, end)) for end in (order, order[::-1])]
-    found = joined(parts)
+    found, exact = joined(parts), joined([_none(), *on_folds])
+    # A Hopf curve that ends on a fold has only estimated the same point.
+    gaps = np.abs(found.place[..., None] - exact.place[:, None]).max(axis=0)
+    twice = (gaps < _ESTIMATED) & (found.kind[:, None] == exact.kind)
+    found = joined([take(found, ~twice.any(axis=1)), exact])
     found = take(found, is_inside(found.place))
     repeats = [
         j
@@ -87,7 +97,7 @@ def _generalised(plane: Plane, points: Path, chords: np.ndarray, c1: np.ndarray)
     )
 
 
-def _meetings(plane: Plane, points: Path, chords: np.ndarray) -> Specials:
+def _meetings(plane: Plane, points: Path, chords: np.ndarray, several_sheets: bool) -> Specials:
     """Where two curves cross, two roots are on the axis: Newton's method on both real parts."""
     starts, steps = points.place[:, chords], points.place[:, chords + 1] - points.place[:, chords]
     pairs = KDTree((starts + steps / 2).T).query_pairs(
@@ -122,7 +132,11 @@ def _meetings(plane: Plane, points: Path, chords: np.ndarray) -> Specials:
     found = Specials(
         np.where(lower > 0, Special.DOUBLE_HOPF, Special.ZERO_HOPF), both[0].place, upper, lower
     )
-    return take(found, np.all(np.abs(move) < 1e-8, axis=0) & (upper - lower > 1e-6 * upper))
+    true = np.all(np.abs(move) < 1e-8, axis=0) & (upper - lower > 1e-6 * upper)
+    if several_sheets:  # curves of two equilibria cross in the picture alone
+        sizes = np.abs(both[0].state) + np.median(np.abs(points.state), axis=1, keepdims=True)
+        true &= np.all(np.abs(both[0].state - both[1].state) <= 1e-6 * sizes, axis=0)
+    return take(found, true)
 
 
 def _dead_end(plane: Plane, path: Path) -> Specials:
