@@ -26,7 +26,9 @@ def _gauss(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2, integrals
 
 
-def by_collocation(rpm: float, depth: float, immersion: float, intervals: int, degree: int) -> float:
+def by_collocation(
+    rpm: float, depth: float, immersion: float, intervals: int, degree: int
+) -> float:
     """The spectral radius of the map on x at every Gauss node, and the state at the end."""
     nodes, weights, integrals = _gauss(degree)
     shares = (np.arange(intervals)[:, None] + nodes) / intervals

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from soaking.periodic import check_floquet
 from soaking.relays import check_relays
 from soaking.report import Report
 from soaking.searches import check_crossings, check_curves
@@ -14,6 +15,7 @@ CHECKS = {
     "crossings": check_crossings,
     "curves": check_curves,
     "relays": check_relays,
+    "floquet": check_floquet,
 }
 
 

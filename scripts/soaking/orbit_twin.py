@@ -24,7 +24,10 @@ class OrbitTwin:
 
     def __init__(self, intervals: int, degree: int, forced: bool = False) -> None:
         self.intervals, self.degree, self.forced = intervals, degree, forced
-        nodes, cells = (1 - np.cos(np.pi * np.arange(degree + 1) / degree)) / 2, np.arange(intervals)
+        nodes, cells = (
+            (1 - np.cos(np.pi * np.arange(degree + 1) / degree)) / 2,
+            np.arange(intervals),
+        )
         self.phases = (cells[:, None] + nodes[1:]).ravel() / intervals
         self.gauss = (cells[:, None] + (legendre.leggauss(degree)[0] + 1) / 2).ravel() / intervals
         series = np.linalg.inv(legendre.legvander(2 * nodes - 1, degree))
@@ -35,7 +38,9 @@ class OrbitTwin:
         """[2, phases, nodes]: values and slopes from the nodes of this period and `depth` before it."""
         cell = np.floor(phases * self.intervals).astype(int)
         weights = legendre.legvander(2 * (phases * self.intervals - cell) - 1, self.degree)
-        columns = (cell + depth * self.intervals)[:, None] * self.degree + np.arange(self.degree + 1)
+        columns = (cell + depth * self.intervals)[:, None] * self.degree + np.arange(
+            self.degree + 1
+        )
         matrices = np.zeros((2, len(phases), (depth + 1) * len(self.phases)))
         matrices[:, np.arange(len(phases))[:, None], columns - 1] = weights @ self.series
         return matrices
@@ -74,7 +79,7 @@ class OrbitTwin:
             step = np.linalg.solve(bordered, np.append(-residual, 0))
             values = cycle.values + step[:-1].reshape(cycle.values.shape)
             cycle = Cycle(values, cycle.period + step[-1])
-            if np.abs(step).max() < 1e-7 * max(1, np.abs(values).max()):
+            if np.abs(step[:-1]).max() <= 1e-8 * np.abs(values).max():
                 return cycle, self._multipliers(matrix)
         raise ArithmeticError("the twin's Newton steps did not converge")
 

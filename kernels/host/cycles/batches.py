@@ -143,20 +143,20 @@ def check_together(
         points, fine, shape = waiting.pop()
         scale = fine.scale
         coarse = _stepped(system, shape, on_mesh(fine.orbit, fine.orbit.edges, COARSE), scale)
-        values, converged, trusted = _multipliers(
-            setting, shape, coarse.projection, fine.projection
-        )
+        values, converged, simple = _multipliers(setting, shape, coarse.projection, fine.projection)
         error = np.maximum(
             profile_error(coarse.orbit, fine.orbit, scale), values.error(setting.multipliers)
         )
-        good = converged & trusted & (error <= TOLERANCE) & (fine.last < np.inf)
+        sharp = (error <= TOLERANCE) & fine.projection.is_resolved
+        good = converged & simple & sharp & (fine.last < np.inf)
         answers.record(points[good], *take((fine.orbit, values), good), constant)
         early = ~good & (fine.last > _EXACT) & (fine.last < np.inf)
+        late = fine.last <= _EXACT
         larger = shape._replace(steps=shape.steps * 3 // 2)
         for again, change, then, least in (
             (early, None, shape, 1),
-            (~good & ~early & converged, halved, shape, WORTH_A_KERNEL),
-            (~good & ~early & ~converged, None, larger, WORTH_A_KERNEL),
+            (late & converged & ~sharp, halved, shape, WORTH_A_KERNEL),
+            (late & ~converged, None, larger, WORTH_A_KERNEL),
         ):
             if again.sum() >= least:
                 guess = take(fine.orbit, again)
@@ -176,7 +176,7 @@ def solve_together(
 def _multipliers(
     setting: Setting, shape: Shape, coarse: Projection, fine: Projection
 ) -> tuple[Multipliers, np.ndarray, np.ndarray]:
-    """Also the lanes where Arnoldi's method converged, and those where nothing can have hidden from it."""
+    """Also the lanes where Arnoldi's method converged, and those where no multiplier that matters is repeated."""
     wanted, (rough, sharp) = setting.multipliers, map(_largest_first, (coarse, fine))
     first, second = rough.values, sharp.values
     outer = np.sum(np.abs(second) > 0.8, axis=0).max()
@@ -196,7 +196,7 @@ def _multipliers(
     one, other = (each / unit / np.linalg.norm(each / unit, axis=0) for each in (one, other))
     skew = 1 - np.abs((one * other.conj()).sum(axis=0))
     simple = ~np.any(matters & (np.abs(second[:rows]) > 1e-3) & (skew > _PARALLEL**2), axis=0)
-    return found, converged, simple & fine.is_resolved
+    return found, converged, simple
 
 
 def _largest_first(projection: Projection) -> Ritz:

@@ -24,6 +24,7 @@ _MAX_STEPS = 400
 _SHORTEST_STEP = 1e-9
 _TOWARDS_THE_END = 0.75  # of the way that seems to be left
 _SAME_END = 0.03  # of that way: two forecasts that agree this well are believed
+_CHORDS_AHEAD = 10  # a vertex that is farther off may be made of rounding
 _STALLED = 1e-5  # of the rest of the route
 _MANY_FOLD = 4.0  # a parameter that changes more than this moves evenly in its logarithm
 
@@ -115,21 +116,19 @@ def follow(
         guess = setting.at(
             near, setting.between(start.parameters[:, lanes], target[:, lanes], share)
         )
-        lag = np.abs(read_lags(setting.system, guess) - read_lags(setting.system, near)).max(
-            axis=0, initial=0
-        )
-        if np.any(hasty := lag > _LAG_STEP):
-            length[lanes[hasty]] = ((share - done[lanes]) * 0.9 * _LAG_STEP / lag)[hasty]
-            continue
         taken = share - done[lanes]
         slope = (pace + bend * chord / 2)[lanes]
         ahead = 2 * taken / (slope + np.sqrt(np.maximum(slope**2 + 2 * bend[lanes] * taken, 0)))
         ratio = np.where((chord[lanes] > 0) & (slope > 0), ahead / chord[lanes], 0.0)
+        if not setting.forced:
+            guess = guess._replace(period=near.period * (near.period / behind.period) ** ratio)
+        lag = np.abs(read_lags(setting.system, guess) - read_lags(setting.system, near))
+        if np.any(hasty := (lag := lag.max(axis=0, initial=0)) > _LAG_STEP):
+            length[lanes[hasty]] = (taken * np.maximum(0.9 * _LAG_STEP / lag, 0.2))[hasty]
+            continue
         guess = guess._replace(
             values=near.values + ratio * (near.values - like(behind, near).values)
         )
-        if not setting.forced:
-            guess = guess._replace(period=near.period * (near.period / behind.period) ** ratio)
         there, scale, contraction = correct(setting, guess)
         if setting.forced:  # its swing may start from nothing, so its size is the measure
             earlier = sizes(like(near, there))
@@ -162,7 +161,7 @@ def follow(
         done[lanes], chord[lanes], gained[lanes] = share, moved, taken
         slope = np.maximum(pace + bend * chord / 2, 0.1 * pace)[lanes]
         left = np.where(bend[lanes] < 0, slope**2 / (-2 * bend[lanes]), np.inf)
-        short = share + 1.3 * left < 1
+        short = (share + 1.3 * left < 1) & (slope < -bend[lanes] * _CHORDS_AHEAD * moved)
         ended = short & (
             (np.abs(share + left - end[lanes]) < _SAME_END * left) | (left < _STALLED * (1 - share))
         )
