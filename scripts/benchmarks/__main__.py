@@ -19,6 +19,9 @@ BENCHMARKS = {
     "scale": "scale.growth",
     "huge": "scale.hundred_million",
     "switching": "switching.curves_and_crossings",
+    "milling": "cycles.milling",
+    "cycle": "cycles.li_patch",
+    "branches": "cycles.diagram",
 }
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark")

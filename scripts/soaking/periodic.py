@@ -15,14 +15,15 @@ from soaking.report import Report, run
 from soaking.twins import Twin
 
 _PERIODS = (None, "season", "tau1")
-_MOST_UNKNOWNS = 1500
+_MOST_UNKNOWNS = 3000
 _COMPARED = 4
 
 
 def check_floquet(seed: int, random: Random, report: Report, side: int | None = None) -> None:
     """A patch of gains and delays. Every other one is large enough for the batched kernels."""
-    sketch, period = models.random_model(seed, random, decades=2), _PERIODS[seed % 3]
-    delay, gain = log_uniform(random, 0.5, 4) / sketch.rates.min(), random.uniform(1.5, 5)
+    sketch, period = models.random_model(seed, random, decades=1.5), _PERIODS[seed % 3]
+    delay = log_uniform(random, 1, 10) / (sketch.rates.max() if period else sketch.rates.mean())
+    gain = random.uniform(0.5, 2.5) if period else random.uniform(1.5, 5)
     if period:
         forced = f"gain*(1 + 0.3*cos(2*pi*u_time*t/{period}))"
         equations = {

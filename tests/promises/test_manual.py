@@ -95,6 +95,14 @@ def test_adding_a_task(follow, page, capsys):
     )
 
 
+def test_floquet_page(follow):
+    _, *small = examples((ROOT / "docs" / "floquet.md").read_text(encoding="utf-8"))
+    follow(small)
+    result = ddesweep.open("seasons.zarr")
+    assert result.n_unstable.values.tolist() == [0, 1]
+    assert float(ddesweep.cycle(result, eps=0.2).max()) == pytest.approx(1.068105, abs=1e-3)
+
+
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)

@@ -14,6 +14,7 @@ _DENSE = 48  # a map this small is taken whole
 _LARGEST_BASIS = 900
 _RESIDUAL = 1e-11
 _NEAR_THE_CIRCLE = 0.9  # every multiplier above this must have converged
+_SWAMPING = 1e11  # beside a multiplier this large, those near the circle are lost in rounding
 _REPEATED = 1e-7
 
 
@@ -88,7 +89,7 @@ def _by_krylov(period_map: PeriodMap, wanted: int, block: int) -> np.ndarray | N
         residuals = images @ vectors[:, top] - basis @ vectors[:, top] * values[top]
         if np.abs(residuals).max() <= _RESIDUAL * max(1.0, np.abs(images).max()):
             return values[top].astype(complex)
-        if goal >= _LARGEST_BASIS:
+        if goal >= _LARGEST_BASIS or np.abs(values).max() > _SWAMPING:
             return None
         goal = goal * 3 // 2
 

@@ -78,6 +78,9 @@ def test_every_kernel_exports_for_cuda_with_no_callback_and_no_eig(monkeypatch):
     run(SCALAR, axes={"tau": span(0, 3, 2**14)})
     run(WRIGHT, task="simulate", simulate={"t_end": 5, "samples": 3})
     run(WRIGHT, task="crossings", crossings={"along": "a", "start": 1, "stop": 2})
+    monkeypatch.setattr("ddesweep.tasks.floquet._WORTH_COMPILING", 0)
+    run(SCALAR | {"period": "tau"}, task="floquet", axes={"b": span(-2, -1, 64)})
+    run(WRIGHT | {"parameters": {"a": 1.7}}, task="floquet", axes={"a": span(1.7, 1.8, 40)})
     large = Points(
         np.ones((2, 7, 7), bool),
         -np.stack([np.eye(7)] * 2)[..., None],
@@ -89,7 +92,7 @@ def test_every_kernel_exports_for_cuda_with_no_callback_and_no_eig(monkeypatch):
     form.polish(function, Split(-one, one))
     form.count(function, one, one, Split(one[None], one[None]))
 
-    assert len(modules) >= 8
+    assert len(modules) >= 14
     targets = {
         target
         for module in modules.values()
