@@ -14,9 +14,11 @@ ORIGINS = {
     End.PERIOD_DOUBLING: (Bifurcation.PERIOD_DOUBLING, 2),
     End.BRANCH_POINT: (Bifurcation.BRANCH_POINT, 1),
 }
+_VERDICTS = ("undecided", "stable", "unstable")
 _JUST_SHORT = 0.06  # in ranges of the parameter, and in ln T
 _FURTHEST = 0.3  # between joined points, in ranges of the parameter and sizes of the states
 _PERIOD_WEIGHT = 0.75  # of ln T: a doubled period is well beyond that
+_STATE_WEIGHT = 0.5  # a new cycle grows as a square root, and so moves far
 _CLEARER = 2.0  # every rival must be this much further
 
 
@@ -49,12 +51,12 @@ def true_end(diagram: xr.Dataset, row: int) -> int:
 
 
 class Stretch(NamedTuple):
-    """A part of a branch that is all stable or all unstable. Neighbouring parts share a row."""
+    """A part of a branch that has one verdict. Neighbouring parts share a row."""
 
     branch: int
     kind: Solution
     rows: list[int]
-    is_stable: bool
+    verdict: str  # one of `_VERDICTS`
 
 
 def stretches(diagram: xr.Dataset) -> Iterator[Stretch]:
@@ -63,17 +65,18 @@ def stretches(diagram: xr.Dataset) -> Iterator[Stretch]:
     # At a special point a root is on the edge, so the step's other end decides.
     plain = np.where(np.isin(np.arange(len(counts)), special_rows(diagram)), -1, counts)
     either = np.maximum(plain[:-1], plain[1:])
-    stable = np.where(either < 0, np.maximum(counts[:-1], counts[1:]), either) == 0
+    verdicts = 1 + np.sign(np.where(either < 0, np.maximum(counts[:-1], counts[1:]), either))
+    unknown = (counts < 0) & (diagram["kind"].values == Solution.CYCLE)
+    verdicts[unknown[:-1] | unknown[1:]] = 0
     linked = (np.diff(branch) == 0) & (branch[1:] >= 0) & (np.diff(diagram["point"].values) == 1)
     for steps in np.split(
-        np.arange(len(linked)), 1 + np.flatnonzero(np.diff(linked * (1 + stable)))
+        np.arange(len(linked)), 1 + np.flatnonzero(np.diff(linked * (1 + verdicts)))
     ):
         if len(steps) and linked[steps[0]]:
             first, last = steps[0], steps[-1] + 1
             rows = [true_end(diagram, first), *steps, last, true_end(diagram, last)]
-            yield Stretch(
-                branch[first], Solution(diagram["kind"].values[first]), rows, stable[first]
-            )
+            kind = Solution(diagram["kind"].values[first])
+            yield Stretch(branch[first], kind, rows, _VERDICTS[verdicts[first]])
 
 
 class Marks(NamedTuple):
@@ -110,7 +113,7 @@ def links(first: Marks, second: Marks, span: float) -> tuple[np.ndarray, np.ndar
     gaps = np.sqrt(
         ((first.value[:, None] - second.value) / span) ** 2
         + (_PERIOD_WEIGHT * np.nan_to_num(np.log(first.period[:, None] / second.period))) ** 2
-        + moves.max(axis=2) ** 2
+        + (_STATE_WEIGHT * moves.max(axis=2)) ** 2
     )
     alike = (first.kind[:, None] == second.kind) & (first.side[:, None] == second.side)
     gaps = np.where(alike, gaps, np.inf)

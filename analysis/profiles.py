@@ -51,7 +51,7 @@ def cycle(
         )
         raise InputError(f"this point has no profile: {why}.")
     facts = {name: one[name] for name in ("value", "period", "n_unstable") if name in one}
-    profile = one["profile"].assign_coords(time=one["profile_time"], **facts)
+    profile = one["profile"].assign_coords({"time": one["profile_time"], **facts})
     return profile.swap_dims(sample="time").transpose("time", ...)
 
 

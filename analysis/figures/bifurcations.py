@@ -29,7 +29,15 @@ _SPECIALS = {
     Bifurcation.PERIOD_DOUBLING: ("PD", "period doubling", "v", "#e08214", (-8, 9)),
     Bifurcation.TORUS: ("T", "torus", "^", "#7b3294", (7, -10)),
 }
+_LINES: dict[str, dict[str, Any]] = {
+    "stable": {"ls": "-", "lw": 1.7},
+    "unstable": {"ls": "--", "lw": 1.0},
+    "undecided": {"ls": ":", "lw": 1.0},
+}
+_MARK: dict[str, Any] = {"ms": 5, "mec": "white", "mew": 0.5, "zorder": 3}
+_LABEL: dict[str, Any] = {"ha": "center", "va": "center", "size": "small"}
 _PLAIN_ENDS = (-1, End.EDGE, End.CLOSED, *ORIGINS)
+_THICK, _THIN = 2.0, 0.7
 _LABEL_ROOM = 0.03  # of the figure, within which a label is not repeated
 _DECADES = 50  # the ratio of the range's ends, above which its scale is logarithmic
 
@@ -39,14 +47,13 @@ def one_parameter(ax: Axes, diagram: xr.Dataset) -> list[Any]:
     values, ends = diagram["value"].values, diagram["end"].values
     bounds = np.stack([diagram["minimum"].values, diagram["maximum"].values], axis=1)
     handles: list[Any] = []
-    for _, kind, rows, stable in stretches(diagram):
+    for part in stretches(diagram):
         handles += ax.plot(
-            values[rows],
-            bounds[rows, : 1 + kind],
-            color=BLUE if kind else INK,
-            ls="-" if stable else "--",
-            lw=1.7 if stable else 1.0,
-            label=f"{'stable' if stable else 'unstable'} {kind.name.lower()}",
+            values[part.rows],
+            bounds[part.rows, : 1 + part.kind],
+            color=BLUE if part.kind else INK,
+            label=f"{part.verdict} {part.kind.name.lower()}",
+            **_LINES[part.verdict],
         )
     handles.sort(key=lambda line: (line.get_color() != INK, line.get_label()))
     _label_range(ax, "x", diagram)
@@ -55,16 +62,16 @@ def one_parameter(ax: Axes, diagram: xr.Dataset) -> list[Any]:
         chosen = (diagram["special_kind"].values == kind) & (rows >= 0)
         x, y = diagram["special_value"].values[chosen], bounds[rows[chosen]]
         if len(x):
-            style = {"ms": 5, "color": colour, "mec": "white", "mew": 0.5, "zorder": 3}
-            handles += ax.plot(x, y, marker, label=f"{short}: {name}", **style)
+            handles += ax.plot(x, y, marker, color=colour, label=f"{short}: {name}", **_MARK)
         for place in _apart(ax, np.stack([x, y[:, 1]], axis=1)):
-            style = {"ha": "center", "va": "center", "color": colour, "fontsize": "small"}
-            ax.annotate(short, tuple(place), offset, textcoords="offset points", **style)
+            ax.annotate(
+                short, tuple(place), offset, textcoords="offset points", color=colour, **_LABEL
+            )
     for end, marker in zip(np.setdiff1d(ends, _PLAIN_ENDS), "x+12345*", strict=False):
         label = f"end: {End(end).name.lower()}"
         handles += ax.plot(values[ends == end], bounds[ends == end], marker, color=INK, label=label)
     ax.set_ylabel(symbol(str(diagram["state"].item())))
-    ax.margins(y=0.12)
+    ax.margins(y=0.16)
     return handles
 
 
@@ -86,15 +93,19 @@ def two_parameters(ax: Axes, line: xr.Dataset) -> list[Any]:
         for i, j in zip(*links(first, second, settings["stop"] - settings["start"]), strict=True):
             segments.append([(x[column], first.value[i]), (x[column + 1], second.value[j])])
             colours.append(_SPECIALS[first.kind[i]][3])
-            widths.append(2.0 if first.n_unstable[i] == second.n_unstable[j] == 0 else 0.7)
+            widths.append(_THIN if first.n_unstable[i] or second.n_unstable[j] else _THICK)
     ax.add_collection(mpl.collections.LineCollection(segments, colors=colours, linewidths=widths))
     handles: list[Any] = []
     for kind, (_, name, marker, colour, _) in _SPECIALS.items():
-        column, place = np.nonzero(line["special_kind"].values == kind)
-        if len(column):
-            y, size = line["special_value"].values[column, place], 4.5 if len(x) < 40 else 2
-            ax.plot(x[column], y, marker, ms=size, mew=0, color=colour, clip_on=False)
+        columns, places = np.nonzero(line["special_kind"].values == kind)
+        if len(columns):
+            y, size = line["special_value"].values[columns, places], 4.5 if len(x) < 40 else 2
+            ax.plot(x[columns], y, marker, ms=size, mew=0, color=colour, clip_on=False)
             handles.append(mpl.lines.Line2D([], [], marker=marker, color=colour, label=name))
+    if _THIN in widths:
+        handles.append(
+            mpl.lines.Line2D([], [], color="grey", lw=_THIN, label="thin: unstable on both sides")
+        )
     label_axis(ax, "x", line, axis)
     _label_range(ax, "y", line)
     return handles + mark_unanswered(ax, line)

@@ -49,5 +49,10 @@ def boundary(ax: Axes, plane: xr.Dataset, level: np.ndarray, stable: str = "blue
 
 def stable_bands(ax: Axes, x: np.ndarray, stable: np.ndarray) -> Any:
     """Tints the stable parts of a line. Returns the legend entry."""
-    style = {"color": BLUE, "alpha": 0.15, "lw": 0, "transform": ax.get_xaxis_transform()}
+    style: dict[str, Any] = {
+        "color": BLUE,
+        "alpha": 0.15,
+        "lw": 0,
+        "transform": ax.get_xaxis_transform(),
+    }
     return ax.fill_between(x, 0, 1, where=list(stable), label="stable", **style)

@@ -44,11 +44,12 @@ def _findings(dataset: xr.Dataset) -> Findings:
             yield from lines[:_MOST_LINES]
             if len(lines) > _MOST_LINES:
                 yield "", f"… and {len(lines) - _MOST_LINES:,} more"
+        yield from _cautions(diagram, along)
         return
     for index in itertools.islice(np.ndindex(dataset["status"].shape), _MOST_DIAGRAMS):
         point = dataset[list(_OF_SPECIALS)].isel(dict(zip(axes, index, strict=True))).compute()
         pairs = zip(point["special_kind"].values, point["special_value"].values, strict=True)
-        found = [f"{_words(Bifurcation(kind))} {value:.9g}" for kind, value in pairs if kind >= 0]
+        found = [f"{_words(Bifurcation(kind))} {value:.8g}" for kind, value in pairs if kind >= 0]
         place = ", ".join(f"{axis}={float(point[axis]):g}" for axis in axes)
         if status := Status(int(dataset["status"][index])):
             place += f" ({_words(status)})"
@@ -60,13 +61,23 @@ def _findings(dataset: xr.Dataset) -> Findings:
         yield "ends", ", ".join(counted)
 
 
+def _cautions(diagram: xr.Dataset, along: str) -> Findings:
+    counts, is_cycle = diagram["n_unstable"].values, diagram["kind"].values == Solution.CYCLE
+    if len(unknown := diagram["value"].values[is_cycle & (counts < 0)]):
+        where = f"{along} from {unknown.min():.6g} to {unknown.max():.6g}"
+        yield "caution", f"the stability of {len(unknown)} cycles, with {where}, is undecided"
+    first = counts[diagram["branch"].values == 0]
+    if len(first) and first.min() > 1 and not is_cycle.any():
+        yield "caution", "cycles are followed only from Hopf points inside the range; widen it"
+
+
 def _words(code: Bifurcation | Solution | Status) -> str:
     return code.name.lower().replace("_", " ").replace("hopf", "Hopf")
 
 
 def _branches(diagram: xr.Dataset, along: str) -> Findings:
     branch, values, ends = (diagram[name].values for name in ("branch", "value", "end"))
-    stable = [part for part in stretches(diagram) if part.is_stable]
+    stable = [part for part in stretches(diagram) if part.verdict == "stable"]
     for number in np.unique(branch[branch >= 0]):
         rows = np.flatnonzero(branch == number)
         first, last = (
@@ -84,11 +95,13 @@ def _branches(diagram: xr.Dataset, along: str) -> Findings:
 
 def _specials(diagram: xr.Dataset, along: str) -> Findings:
     columns = (diagram[name].values for name in _OF_SPECIALS[:3])
-    for kind, value, period, row in zip(*columns, special_rows(diagram), strict=True):
-        if kind >= 0:
-            text = f"{_words(Bifurcation(kind))} at {along}={value:.9g}"
-            text += f", period {period:.8g}" * bool(period > 0)
-            yield "special", text + f", on branch {diagram['branch'].values[row]}" * bool(row >= 0)
+    found = [each for each in zip(*columns, special_rows(diagram), strict=True) if each[0] >= 0]
+    if len(found) > _MOST_LINES:  # those beside a stable solution matter most
+        found.sort(key=lambda each: diagram["n_unstable"].values[each[-1]])
+    for kind, value, period, row in found:
+        text = f"{_words(Bifurcation(kind))} at {along}={value:.9g}"
+        text += f", period {period:.8g}" * bool(period > 0)
+        yield "special", text + f", on branch {diagram['branch'].values[row]}" * bool(row >= 0)
 
 
 def _draw(dataset: xr.Dataset, canvas: Canvas) -> Any:
@@ -128,5 +141,5 @@ PRESENTER = Presenter(
     _draw,
     _rows,
     needs=("point", "special", *_OF_POINTS, *_OF_SPECIALS),
-    unresolved="the points that are listed hold, but a branch stops early or lacks a special point",
+    unresolved="what is listed holds, but a branch stops early, or lacks a special point or a verdict",
 )

@@ -38,6 +38,7 @@ class BranchesSettings:
     multipliers: int = 4
     samples: int = 128
     switch: bool = True
+    past_extinction: bool = False
     max_points: int = 1000
     max_special: int = 200
 
@@ -128,7 +129,11 @@ class Branches(FreeParameterTask):
         assert math.prod(shape_of(block)) == 1
         settings, family = self.settings, self.family(block, compiled=False)
         request = Request(
-            tuple(settings.at), settings.doublings, settings.multipliers, settings.switch
+            tuple(settings.at),
+            settings.doublings,
+            settings.multipliers,
+            settings.switch,
+            settings.past_extinction,
         )
         strands = diagram(family, request) if family else []
         results = {
@@ -174,20 +179,15 @@ class Branches(FreeParameterTask):
         rows = {id(point): row for row, (*_, point) in enumerate(kept[:room])}
         specials.sort(key=lambda special: rows.get(id(special.point), room))
         for row, (kind, value, period, point) in enumerate(specials[: self.settings.max_special]):
-            values = {
-                "kind": kind,
-                "value": value,
-                "period": period,
-                "point": rows.get(id(point), -1),
-            }
-            for name, value in values.items():
-                results[f"special_{name}"][row] = value
+            entries = (kind, value, period, rows.get(id(point), -1))
+            for name, entry in zip(("kind", "value", "period", "point"), entries, strict=True):
+                results[f"special_{name}"][row] = entry
         return len(kept) <= room and len(specials) <= self.settings.max_special
 
     def _values(self, point: "Point") -> dict[str, Any]:
         from ddesweep.kernels.host.cycles.profiles import samples
 
-        values = {"value": point.value, "n_unstable": point.n_unstable}
+        values: dict[str, Any] = {"value": point.value, "n_unstable": point.n_unstable}
         values |= dict(zip(("minimum", "maximum"), point.extremes, strict=True))
         if point.orbit:
             values |= {"period": point.orbit.period[0], "multipliers": point.multipliers}

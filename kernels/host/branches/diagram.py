@@ -8,7 +8,7 @@ from ddesweep.kernels.compiled.cycles.scheme import Orbit
 from ddesweep.kernels.host.branches.equilibria import equilibrium_strands
 from ddesweep.kernels.host.branches.locating import Locator, unstable
 from ddesweep.kernels.host.branches.records import Point, Request, Special, Strand
-from ddesweep.kernels.host.branches.tracing import Trail, trace
+from ddesweep.kernels.host.branches.tracing import Trail, survivors, trace
 from ddesweep.kernels.host.cycles.checking import Checked
 from ddesweep.kernels.host.cycles.origins import Origin, doubling_origin, first_cycle
 from ddesweep.kernels.host.cycles.profiles import extremes
@@ -21,19 +21,16 @@ _AT_THE_ORIGIN = 1e-7  # in place: no cycle can be told from its origin this nea
 
 def diagram(family: Family, request: Request) -> list[Strand]:
     """For a family of one lane and one free parameter."""
-    line = Line(family.system, family.ties, *family.free, *family.ranges[0], family.base)
+    (name,), ((low, high),) = family.free, family.ranges
+    line = Line(family.system, family.ties, name, low, high, family.base)
     strands, hopfs = equilibrium_strands(family, line, request)
-    origins = [hopf.origin for hopf in hopfs if hopf.origin]
+    origins = [hopf.origin for hopf in hopfs if hopf.origin and _is_possible(family, hopf.origin)]
     for generation in range(1 + request.doublings):
         began, new = End.PERIOD_DOUBLING if generation else End.HOPF, []
         while origins:
             origin, *origins = origins
-            if first := first_cycle(line, origin, request.multipliers):
-                trail = trace(line, first, request.multipliers, bool(generation), origins)
-                origins = [other for other in origins if other is not trail.arrival]
-                new.append(_strand(line, origin, trail, began, request))
-            elif _AT_THE_ORIGIN < line.place_in(origin.orbit.parameters) < 1 - _AT_THE_ORIGIN:
-                new.append(Strand(Solution.CYCLE, (began, End.UNRESOLVED)))
+            found, arrival = _cycles_from(line, origin, began, origins, request)
+            origins, new = [other for other in origins if other is not arrival], new + found
         strands += new
         origins = [
             doubling_origin(line.system, special.point.orbit)
@@ -44,6 +41,29 @@ def diagram(family: Family, request: Request) -> list[Strand]:
             and generation < request.doublings
         ]
     return strands
+
+
+def _cycles_from(
+    line: Line, origin: Origin, began: End, others: list[Origin], request: Request
+) -> tuple[list[Strand], Origin | None]:
+    """One branch and those that carry it on, with the one of `others` at which they arrive."""
+    strands: list[Strand] = []
+    first, doubled = first_cycle(line, origin, request.multipliers), began == End.PERIOD_DOUBLING
+    if not first and abs(line.place_in(origin.orbit.parameters) - 0.5) > 0.5 - _AT_THE_ORIGIN:
+        return strands, None
+    while first:
+        trail = trace(line, first, request.multipliers, doubled, others)
+        strands.append(_strand(line, None if strands else origin, trail, began, request))
+        if not (request.past_extinction and trail.end == End.EXTINCTION):
+            return strands, trail.arrival
+        first, began = survivors(line, trail.cycles, request.multipliers), End.EXTINCTION
+    return [*strands, Strand(Solution.CYCLE, (began, End.UNRESOLVED))], None
+
+
+def _is_possible(family: Family, origin: Origin) -> bool:
+    """A population at zero cannot swing about it."""
+    own = slice(family.system.own_states if family.branch.positive else 0)
+    return not np.any((origin.orbit.values[own] == 0) & (origin.offset[own] != 0))
 
 
 def _strand(
@@ -73,9 +93,12 @@ def _strand(
         stations.append((first.solved.orbit, first.fineness, point_of(first)))
         found, whole = locator.bifurcations(first, last) if last else ([], True)
         strand.is_whole &= whole
-        for kind, value, period, cycle, _ in found:
-            stations.append((cycle.solved.orbit, cycle.fineness, point := point_of(cycle)))
-            strand.specials.append(Special(kind, value, period, point))
+        for kind, cycle, _, rank in found:
+            marked = point_of(cycle)._replace(n_unstable=rank)
+            stations.append((cycle.solved.orbit, cycle.fineness, marked))
+            strand.specials.append(
+                Special(kind, marked.value, cycle.solved.orbit.period[0], marked)
+            )
     stations += [(trail.arrival.orbit, 1.0, None)] if trail.arrival else []
     for (before, fineness, point), (after, finer, onward) in pairwise([*stations, stations[-1]]):
         strand.points += [point] if point else []
@@ -85,6 +108,7 @@ def _strand(
                 ends = (before, after) if onward else (after, before)
                 if exact := locator.at_value(*ends, value, max(fineness, finer)):
                     strand.points.append(point_of(exact, is_wanted=True))
+                    strand.is_whole &= unstable(exact) >= 0
                 elif (
                     np.abs(line.place(np.array([low, high])) - line.place(value)).min()
                     > _AT_THE_ORIGIN

@@ -50,7 +50,8 @@ def equilibrium_strands(
         return [], []
     curve = RestCurve(family.branch, state_units(family.branch, *take(sample[3:1:-1], sound)), line)
     seeds = np.vstack([curve.tamed(sample.state), places])[:, sound]
-    strands, hopfs, junctions = [], [], []
+    strands, hopfs = [], []
+    junctions: list[np.ndarray] = []
     for traced in _arcs(curve, seeds, request.switches):
         strand, found = _strand(family, curve, traced, request, junctions)
         strands.append(strand)
@@ -136,6 +137,16 @@ def _strand(
     exact = corrected(line.system, sample.state[:, asked], line.parameters(values))
     sample.state[:, asked] = np.where(exact[1].solved, exact[0], sample.state[:, asked])
     counts = along.counts(sample)
+    for i, length in enumerate(junctions, len(lengths)):
+        near = along.spline([length])
+        junction = curve.junction(near, curve.row_sizes(arc))
+        if junction is None or np.linalg.norm(junction - near) > _SAME_JUNCTION:
+            strand.is_whole &= _is_at_edge(near[:, 0])
+        else:
+            found[i], sample.state[:, [i]] = (
+                line.value(junction[-1, 0].clip(0, 1)),
+                curve.state(junction),
+            )
     points = [
         Point(found[i], counts[i], np.tile(sample.state[:, i], (2, 1)), is_wanted=i in asked)
         for i in range(len(every))
@@ -147,11 +158,18 @@ def _strand(
         kinds, periods, points, along.spline(marked).T, strict=False
     ):
         if kind == Bifurcation.BRANCH_POINT:
-            if any(np.linalg.norm(place - other) < _SAME_JUNCTION for other in known):
+            if _is_at_edge(place) or any(
+                np.linalg.norm(place - other) < _SAME_JUNCTION for other in known
+            ):
                 continue
             known.append(place)
         strand.specials.append(Special(Bifurcation(kind), point.value, period, point))
     return strand, hopfs
+
+
+def _is_at_edge(point: np.ndarray) -> bool:
+    """There, as where a rate is zero, a root has no side to cross to."""
+    return bool(abs(point[-1] - 0.5) > 0.5 - 1e-12)
 
 
 def _crossings(

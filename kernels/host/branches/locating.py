@@ -7,32 +7,34 @@ from typing import NamedTuple
 import numpy as np
 
 from ddesweep.kernels.compiled.cycles.scheme import Orbit
-from ddesweep.kernels.host.cycles.checking import Checked, checked, remeshed
+from ddesweep.kernels.host.cycles.checking import Checked, checked, remeshed, size_of
 from ddesweep.kernels.host.cycles.comparing import TOLERANCE
 from ddesweep.kernels.host.cycles.newton import Heading, changed, difference, solved
+from ddesweep.kernels.host.cycles.profiles import like
 from ddesweep.kernels.host.line import Line
 from ddesweep.kernels.host.switching.zeros import solve_brackets
 from ddesweep.kernels.status import Bifurcation
 
-_LOCATED = 3e-8  # of the value, between the two degrees
-_TIGHTEST = 3e-9  # that is asked of the multipliers for that
+_LOCATED = 1e-7  # of the value, between the two degrees
+_LOCATED_SHARE = 1e-4  # of the way between two cycles, which at a fold says little of the value
+_TIGHTEST = 1e-10  # that is asked of the multipliers for that
+_PATIENCE = 7.0
+_MARGIN = 10  # times its error: a multiplier this far from the circle is surely on its side
 _ON_THE_CIRCLE = 1e-7
 _NEAR = 0.5  # in ln|μ|: the multipliers that are watched for a hidden crossing
 _LONGEST_MOVE = 0.35
 _ROUNDS = 6
-_CLEAR_OF_IT = 0.01 * np.array(
-    [-2, -1, 1, 2]
-)  # in ln|μ|, where the equations are singular at the point itself
+# In ln|μ|, where the equations are singular at the point itself.
+_CLEAR_OF_IT = 0.002 * np.array([-3, -2, -1, 1, 2, 3])
 
 
 class Found(NamedTuple):
-    """A bifurcation, and the cycle that is at it or beside it."""
+    """A bifurcation, and the cycle that is at it."""
 
     kind: Bifurcation
-    value: float
-    period: float
     cycle: Checked
     share: float  # of the way between the traced cycles
+    n_unstable: int  # beside the critical ones
 
 
 def levels(cycle: Checked, count: int) -> np.ndarray:
@@ -42,8 +44,11 @@ def levels(cycle: Checked, count: int) -> np.ndarray:
 
 
 def unstable(cycle: Checked) -> int:
-    """The multipliers outside the unit circle."""
-    return int(cycle.multipliers.n_unstable[0])
+    """The multipliers outside the unit circle, or -1 if their errors leave that in doubt."""
+    found = cycle.multipliers
+    errors, sizes = np.maximum(found.errors, found.trivial_error), np.abs(found.values)
+    sure = (errors <= TOLERANCE) | (np.abs(sizes - 1) > _MARGIN * errors * np.maximum(sizes, 1))
+    return int(found.n_unstable[0]) if sure.all() else -1
 
 
 class Locator:
@@ -69,7 +74,7 @@ class Locator:
         fineness = max(first.fineness, last.fineness)
         guess, heading = self.guess(first.solved.orbit, last.solved.orbit, share, fineness)
         return guess and checked(
-            self.system, False, guess, self.wanted, heading, fineness, tolerance, 1
+            self.system, False, guess, self.wanted, heading, fineness, tolerance, 1, _PATIENCE
         )
 
     def at_value(self, first: Orbit, last: Orbit, value: float, fineness: float) -> Checked | None:
@@ -83,11 +88,14 @@ class Locator:
             rough[abs(miss := self.line.place_in(found.orbit.parameters) - target)] = found.orbit
             return miss
 
-        _zero(gap, *(self.line.place_in(each.parameters) - target for each in (first, last)), 1e-3)
+        low, high = (self.line.place_in(each.parameters) - target for each in (first, last))
+        _zero(gap, low, high, 1e-3)
         if not rough:
             return None
         guess = rough[min(rough)]._replace(parameters=self.line.parameters(value))
-        return checked(self.system, False, guess, self.wanted, None, fineness, required=1)
+        return checked(
+            self.system, False, guess, self.wanted, None, fineness, required=1, patience=_PATIENCE
+        )
 
     def filled_in(self, cycles: list[Checked]) -> list[Checked]:
         """With more cycles wherever a multiplier may have crossed the circle and left the count as it was."""
@@ -98,7 +106,9 @@ class Locator:
             ]
             for i in gaps[::-1]:
                 tried.add((id(cycles[i]), id(cycles[i + 1])))
-                if middle := self.between(cycles[i], cycles[i + 1], 0.5):
+                if (middle := self.between(cycles[i], cycles[i + 1], 0.5)) and unstable(
+                    middle
+                ) >= 0:
                     cycles = [*cycles[: i + 1], middle, *cycles[i + 1 :]]
         return cycles
 
@@ -119,14 +129,18 @@ class Locator:
                 towards = (stray * rows[:, 1:] < 0) & (rows[:, 1:] * rows[:, :-1] > 0)
                 deep = 4 * np.abs(stray) > np.abs(np.diff(rows)) / 2 + nearest
                 doubtful |= np.any(towards & deep & (nearest > _ON_THE_CIRCLE), axis=0)
-        return list(np.flatnonzero(doubtful & (np.array(steps) > 1e-3)))
+        known = np.array(list(map(unstable, cycles))) >= 0
+        return list(np.flatnonzero(doubtful & known[1:] & known[:-1] & (np.array(steps) > 1e-3)))
 
     def bifurcations(self, first: Checked, last: Checked) -> tuple[list[Found], bool]:
         """Those between two neighbours, in order, and whether each was located."""
-        found, whole = [], True
-        for rank in range(*sorted(map(unstable, (first, last)))):
+        found: list[Found] = []
+        fewer, more = sorted(map(unstable, (first, last)))
+        if not (whole := fewer >= 0):
+            return found, whole
+        for rank in range(fewer, more):
             # A conjugate or a copy crosses at the same place.
-            if any(abs(levels(each.cycle, rank + 1)[rank]) < _ON_THE_CIRCLE for each in found):
+            if found and np.ptp(levels(found[-1].cycle, rank + 1)[-2:]) < _ON_THE_CIRCLE:
                 continue
             one = self._crossing(first, last, rank)
             whole &= one is not None
@@ -139,13 +153,9 @@ class Locator:
     def _crossing(self, first: Checked, last: Checked, rank: int) -> Found | None:
         low, high = (levels(cycle, rank + 1)[rank] for cycle in (first, last))
         values = [self.line.value_in(cycle.solved.orbit.parameters) for cycle in (first, last)]
-        size = max(
-            *np.abs(values),
-            0.01 * (self.line.high - self.line.low) * (self.line.low * self.line.high <= 0),
-        )
-        tolerance = np.clip(
-            _LOCATED * size * abs((high - low) / np.ptp(values)), _TIGHTEST, TOLERANCE
-        )
+        # In the multiplier's size, the error that would move the point by `_LOCATED`.
+        allowed = _LOCATED * size_of(self.line, np.mean(values)) * abs(high - low) / np.ptp(values)
+        tolerance = np.clip(allowed / 3, _TIGHTEST, TOLERANCE)
         seen = {0.0: first, 1.0: last}
 
         def level(share: float) -> float:
@@ -159,8 +169,7 @@ class Locator:
 
         estimate = _zero(level, low, high, 1e-8) if low * high < 0 else 0.0
         share = min(seen, key=distance)
-        orbit, multiplier = seen[share].solved.orbit, seen[share].multipliers.values[rank, 0]
-        value, period = self.line.value_in(orbit.parameters), float(orbit.period[0])
+        multiplier = seen[share].multipliers.values[rank, 0]
         turns = first.solved.tangent.place * last.solved.tangent.place < 0
         kind = (
             Bifurcation.TORUS if multiplier.imag
@@ -168,16 +177,37 @@ class Locator:
             else Bifurcation.CYCLE_FOLD if turns
             else Bifurcation.BRANCH_POINT
         )  # fmt: skip
-        if distance(share) < _ON_THE_CIRCLE:
-            return Found(kind, value, period, seen[share], share)
-        beside = estimate + _CLEAR_OF_IT / max(abs(high - low), 0.04)
-        known = np.array([level(each) for each in beside])
-        if kind != Bifurcation.BRANCH_POINT or not np.isfinite(known).all():
+        error = distance(share) + seen[share].multipliers.errors[rank, 0]
+        if error < min(allowed, max(TOLERANCE, _LOCATED_SHARE * abs(high - low))):
+            return Found(kind, seen[share], share, rank)
+        if kind != Bifurcation.BRANCH_POINT:
             return None
-        orbits = [seen[each].solved.orbit for each in beside]
-        table = [(self.line.value_in(each.parameters), each.period[0]) for each in orbits]
-        value, period = np.polynomial.polynomial.polyfit(known, table, 3)[0]
-        return Found(kind, value, period, seen[min(seen, key=distance)], estimate)
+        beside = estimate + _CLEAR_OF_IT / max(abs(high - low), 0.04)
+        if not np.isfinite(known := np.array([level(each) for each in beside])).all():
+            return None
+        cycle = self._interpolated([seen[each] for each in beside], known)
+        return cycle and Found(kind, cycle, estimate, rank)
+
+    def _interpolated(self, cycles: list[Checked], known: np.ndarray) -> Checked | None:
+        """The cycle at level 0 from those at the levels `known`, if two degrees agree on its value."""
+        fine, rough = (np.linalg.pinv(np.vander(known / known[0], size))[-1] for size in (6, 4))
+        orbits = [like(each.solved.orbit, cycles[0].solved.orbit) for each in cycles]
+        values = np.array([self.line.value_in(each.parameters) for each in orbits])
+        if abs((fine - rough) @ values) > _LOCATED * size_of(self.line, fine @ values):
+            return None
+        orbit = orbits[0]._replace(
+            values=np.tensordot(fine, [each.values for each in orbits], 1),
+            period=fine @ [each.period for each in orbits],
+            parameters=self.line.parameters(fine @ values),
+        )
+        count = min(len(each.multipliers.values) for each in cycles)
+        table = np.array([each.multipliers.values[:count, 0] for each in cycles])
+        errors = np.max([each.multipliers.errors[:count, 0] for each in cycles], axis=0)
+        multipliers = cycles[0].multipliers._replace(
+            values=(fine @ table)[:, None],
+            errors=(errors + np.abs((fine - rough) @ table))[:, None],
+        )
+        return Checked(cycles[0].solved._replace(orbit=orbit), multipliers, cycles[0].fineness)
 
 
 def _may_swap(first: Checked, last: Checked) -> bool:
@@ -193,7 +223,9 @@ def _may_swap(first: Checked, last: Checked) -> bool:
 
 def _zero(function: Callable[[float], float], low: float, high: float, tolerance: float) -> float:
     """Between the shares 0 and 1, where `function` is `low` and `high`."""
-    brackets = np.array([[0.0], [1.0], [low], [high]])
-    return float(
-        solve_brackets(lambda _, x: np.array([function(float(x[0]))]), *brackets, tolerance)[0]
-    )
+    ends, values = np.array([[0.0], [1.0]]), np.array([[low], [high]])
+
+    def in_lanes(_: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        return np.array([function(float(shares[0]))])
+
+    return float(solve_brackets(in_lanes, ends[0], ends[1], values[0], values[1], tolerance)[0])

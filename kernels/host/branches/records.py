@@ -16,6 +16,7 @@ class Request(NamedTuple):
     doublings: int
     multipliers: int
     switches: bool  # onto the equilibria that cross at a branch point
+    past_extinction: bool  # a cycle goes on without a population that dies out
 
 
 class Point(NamedTuple):

@@ -10,6 +10,8 @@ from ddesweep.kernels.host.linearising import sensitivities, smooth_matrices
 from ddesweep.kernels.host.switching.family import Family, Sample
 from ddesweep.kernels.status import Status
 
+_NUDGE, _AT_THE_JUNCTION, _JUNCTION_STEPS = 1e-7, 1e-12, 40
+
 
 class RestCurve(Curve):
     """The rates are zero."""
@@ -26,6 +28,39 @@ class RestCurve(Curve):
         # √p has no slope at the edge p = 0, where the parameter is held anyway.
         slope = np.nan_to_num(slope * self.line.slope(points[-1]), posinf=0, neginf=0)
         return here.residual, np.hstack([here.jacobian * self.stretching(points), slope[:, None]])
+
+    def junction(self, point: np.ndarray, sizes: np.ndarray) -> np.ndarray | None:
+        """The branch point beside `point` [n + 1, 1], where the equations themselves are singular.
+
+        Moore's system is regular there: F + μψ = 0, ψᵀF′ = 0 and |ψ| = 1, with F in its rows' `sizes`.
+        """
+        size, shift = self.size, 0.0
+        nudges = _NUDGE * np.eye(size + 1, size + 2, 1)
+        left = np.linalg.svd(self.equations(point)[1][..., 0] / sizes)[0][:, -1]
+        for _ in range(_JUNCTION_STEPS):
+            residual, jacobians = self.equations(point + nudges)
+            jacobian = jacobians[..., 0] / sizes
+            rows = np.tensordot(left / sizes[:, 0], jacobians, 1)
+            matrix = np.block(
+                [
+                    [jacobian, shift * np.eye(size), left[:, None]],
+                    [(rows[:, 1:] - rows[:, :1]) / _NUDGE, jacobian.T, 0 * point],
+                    [0 * point.T, left, 0],
+                ]
+            )
+            sides = [
+                *residual[:, 0] / sizes[:, 0] + shift * left,
+                *rows[:, 0],
+                (left @ left - 1) / 2,
+            ]
+            if not np.isfinite(matrix + sides).all():
+                break
+            step = np.linalg.lstsq(matrix, sides, rcond=None)[0]
+            point = point - step[: size + 1, None]
+            left, shift = left - step[size + 1 : -1], shift - step[-1]
+            if np.abs(step[: size + 1]).max() < _AT_THE_JUNCTION:
+                return np.where(np.abs(point) < 1e-14, 0.0, point)
+        return None
 
     def row_sizes(self, arc: Arc) -> np.ndarray:
         """[n, 1]: of the Jacobian along an arc. At one point a whole row may vanish."""

@@ -18,6 +18,7 @@ from ddesweep.kernels.host.cycles.linearising import in_best_variables, linear_a
 from ddesweep.kernels.host.cycles.multipliers import multipliers
 from ddesweep.kernels.host.cycles.newton import Heading, Solved, solved
 from ddesweep.kernels.host.cycles.profiles import as_states, on_mesh, sizes
+from ddesweep.kernels.host.line import Line
 from ddesweep.kernels.host.simulation.forcing import pulse_widths
 from ddesweep.kernels.model.system import System
 
@@ -28,6 +29,7 @@ _MOST_FINENESS = 12.0
 _FINER = 1.5
 _AT_ITS_BREAK = 2e-9  # of the period
 _PULSES_AN_INTERVAL = 4
+_NEAR_ZERO = 1e-3
 
 
 class Checked(NamedTuple):
@@ -45,8 +47,16 @@ def profile_error(coarse: Orbit, fine: Orbit, scale: np.ndarray) -> np.ndarray:
     return np.maximum(relative, np.abs(coarse.period / fine.period - 1))
 
 
+def size_of(line: Line, value: float) -> float:
+    """Against which an error in the parameter is relative. Near zero that is a share of the range."""
+    return max(abs(value), _NEAR_ZERO * (line.high - line.low) * (line.low * line.high <= 0))
+
+
 def pulse_intervals(system: System, orbit: Orbit) -> np.ndarray:
-    """[lanes]: so many equal intervals leave no room for a pulse of the forcing between their nodes, where no tail would show it."""
+    """[lanes]: so many equal intervals leave no room between their nodes for a pulse of the forcing.
+
+    No tail would show one there.
+    """
     typical = as_states(orbit, orbit.values[:, 0, 0])
     typical = 0.93 * np.where(typical != 0, typical, 1.0)
     widths = [
@@ -87,10 +97,12 @@ def checked(
     fineness: float = 1.0,
     tolerance: float = TOLERANCE,
     required: int | None = None,
+    patience: float = np.inf,
 ) -> Checked | None:
     """From a `guess` at the coarse degree, on a mesh of that `fineness`.
 
     Of the `wanted` multipliers, the first `required` must be confirmed, and all that may be unstable.
+    But once the fineness would pass `patience`, a confirmed profile will do, whatever their errors.
     """
     previous = np.inf
     for _ in range(_ATTEMPTS):
@@ -107,17 +119,20 @@ def checked(
         if not misplaced and meshes.turns(system, orbit, fine.linear).max() <= MOST_TURN:
             error = profile_error(coarse.orbit, orbit, fine.scale)[0]
             if heading:
-                places = (heading.line.place_in(each.orbit.parameters) for each in (coarse, fine))
-                error = max(error, np.ptp(list(places)))
+                values = [heading.line.value_in(each.orbit.parameters) for each in (coarse, fine)]
+                gap = np.ptp(values) / min(
+                    size_of(heading.line, values[1]), heading.line.high - heading.line.low
+                )
+                error = max(error, gap)
             if error <= TOLERANCE:
                 if not (both := _multipliers(system, forced, coarse, fine, wanted)):
                     return None
                 error = max(error, both.error(required or wanted)[0] * TOLERANCE / tolerance)
-                if error <= TOLERANCE:
+                if error <= TOLERANCE or fineness * _FINER > patience:
                     easy = max(error, both.error(wanted)[0]) < 0.05 * TOLERANCE
                     fine = fine._replace(contraction=coarse.contraction)
                     return Checked(fine, both, max(1.0, 0.93 * fineness) if easy else fineness)
-            if error > 0.7 * previous and fineness > 3:
+            if error > 0.7 * previous and fineness > 3 and not fineness < patience < np.inf:
                 return None
             previous, fineness = error, fineness * _FINER
         finer = (

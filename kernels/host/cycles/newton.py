@@ -123,6 +123,7 @@ class Corrector:
         self.unit = self.scale[:, None, None]
         slopes = applied(scheme(guess.degree).slopes, guess.ends)
         self.phase = as_vector(slopes * quadrature(guess) / guess.widths[:, None] / self.unit)
+        self.moves = ~_absent(system, guess, self.linear)[:, None, None, None]
 
     def factored(self, free: bool) -> SuperLU:
         """The bordered matrix at the present orbit. Unless it is `free`, the parameter stays."""
@@ -164,7 +165,7 @@ class Corrector:
     def as_change(self, vector: np.ndarray) -> Change:
         """From the unknowns' order and units."""
         values = vector[:-2].reshape(-1, len(self.scale)).T.reshape(self.orbit.values.shape)
-        return Change(values * self.unit, float(vector[-2]), float(vector[-1]))
+        return Change(values * self.unit * self.moves, float(vector[-2]), float(vector[-1]))
 
     def solve(self, steps: int, longest: float) -> Solved | None:
         """At most `steps`. With a finite `longest` they are cut to that, and need not shrink."""
@@ -199,6 +200,17 @@ class Corrector:
             if length > 0.5:  # a guess that was far off had other units
                 self.scale[:] = units(self.system, self.orbit, self.linear)
         return None
+
+
+def _absent(system: System, orbit: Orbit, linear: Linear) -> np.ndarray:
+    """[n]: the states that are zero and that nothing moves. Rounding noise in one would pass for its swing."""
+    absent = ~(
+        orbit.values.any(axis=(1, 2, 3)) | linear.residual.any(axis=(1, 2, 3)) | orbit.logs[:, 0]
+    )
+    feels = linear.jacobian.any(axis=(2, 3, 4))
+    for _ in np.flatnonzero(absent):
+        absent &= ~feels[:, ~absent[input_states(system)]].any(axis=1)
+    return absent
 
 
 def solved(

@@ -20,6 +20,7 @@ from ddesweep.kernels.model.system import System
 _FIRST_DETUNING = 1e-3  # of the root by the cubic term, as a share of its frequency or its travel
 _FIRST_BENDING = 0.03  # of the matrices, across the first cycle
 _AMPLITUDES = 2.0 ** np.arange(-100, 101)
+_UNBALANCED = 1e-3
 _FIRST_ASYMMETRY = 0.02
 _RETRIES = (1, 0.2, 3, 0.03, 0.003)  # times the first size
 
@@ -54,6 +55,7 @@ def hopf_points(family: Family, sample: Sample, omega: np.ndarray) -> list[Hopf]
         point, (right, left) = take(sample, [i]), take((mode.right, mode.left), [i])
         if crossing.multiplicity[i] > 1:
             right = _travelling(point, omega[[i]], right)
+        right = _without_noise(point, omega[[i]], right)
         amplitude = np.fmin(cubic[i], _bending_amplitude(family.system, point, right, left))
         orbit = constant_orbit(point.state, 2 * np.pi / omega[[i]], point.parameters, edges, COARSE)
         origin = Origin(orbit, 2 * amplitude * (right[:, None, None] * wave).real)
@@ -77,6 +79,13 @@ def _travelling(point: Sample, omega: np.ndarray, right: np.ndarray) -> np.ndarr
         return right
     wave = right + shares[0] * other
     return wave / np.linalg.norm(wave)
+
+
+def _without_noise(point: Sample, omega: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """With zeros for the states that the mode does not reach. Their equations do not balance."""
+    residual = np.abs(characteristic(point, 1j * omega)[..., 0] @ right)
+    terms = np.abs(point.matrices).sum(axis=0)[..., 0] @ np.abs(right) + omega * np.abs(right)
+    return np.where(residual > _UNBALANCED * terms, 0, right)
 
 
 def _bending_amplitude(system: System, point: Sample, right: np.ndarray, left: np.ndarray) -> float:
@@ -111,9 +120,12 @@ def first_cycle(line: Line, origin: Origin, wanted: int) -> Checked | None:
         guess = origin.orbit._replace(values=origin.orbit.values + factor * origin.offset)
         meshed = remeshed(line.system, guess)
         rough = meshed and solved(line.system, False, meshed, heading, from_afar=True)
-        if rough and abs(np.log(rough.orbit.period / guess.period)) < 0.05:
-            moved = line.place_in(rough.orbit.parameters) - line.place_in(guess.parameters)
-            if abs(moved) < 0.01 and 0 <= line.place_in(rough.orbit.parameters) <= 1:
-                if found := checked(line.system, False, rough.orbit, wanted, heading, required=1):
-                    return found
+        if not rough or abs(np.log(rough.orbit.period / guess.period)) > 0.05:
+            continue
+        place = line.place_in(rough.orbit.parameters)
+        is_near = abs(place - line.place_in(guess.parameters)) < 0.01 and 0 <= place <= 1
+        if is_near and (
+            found := checked(line.system, False, rough.orbit, wanted, heading, required=1)
+        ):
+            return found
     return None

@@ -8,9 +8,8 @@ from numpy.polynomial import legendre
 from ddesweep.kernels.compiled.cycles.scheme import Orbit, node_phases, read, scheme, stencil
 from ddesweep.kernels.compiled.elementary import horner
 
-_PROBES = np.linspace(
-    -1, 1, 13
-)  # in an interval, from the best of which Newton's method finds a peak
+# In an interval. From the best of these, Newton's method finds a peak.
+_PROBES = np.linspace(-1, 1, 13)
 
 
 def values_at(orbit: Orbit, phases: np.ndarray) -> np.ndarray:
@@ -89,7 +88,10 @@ def sizes(orbit: Orbit) -> np.ndarray:
 
 
 def measured(change: np.ndarray, orbit: Orbit, scale: np.ndarray) -> np.ndarray:
-    """A `change` of shape counts in swings, `scale` [n, lanes]. A shift counts by the state's size, since a slow one swings little."""
+    """A `change` of shape counts in swings, `scale` [n, lanes].
+
+    A shift counts by the state's size, since a slow one swings little.
+    """
     mean = (change * quadrature(orbit)).sum(axis=(1, 2), keepdims=True)
     level = np.maximum(np.where(orbit.logs, 3.0, 0.5 * sizes(orbit)), scale)
     return (change - mean) / scale[:, None, None] + mean / level[:, None, None]
@@ -114,9 +116,9 @@ def extremes(orbit: Orbit) -> np.ndarray:
     for sign in (-1, 1):
         place = _PROBES[np.argmax(sign * probed, axis=0)]
         for _ in range(3):
-            step = np.nan_to_num(horner(slope, place) / horner(bend, place))
+            step = np.nan_to_num(horner(list(slope), place) / horner(list(bend), place))
             place = np.clip(place - step, -1, 1)
-        best = np.maximum(sign * horner(powers, place), (sign * probed).max(axis=0))
+        best = np.maximum(sign * horner(list(powers), place), (sign * probed).max(axis=0))
         found.append(as_states(orbit, sign * (best + sign * left).max(axis=1)))
     return np.stack(found)
 
