@@ -3,7 +3,7 @@
 For a few points, NumPy is done before a compilation would be.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import ModuleType
 
 import jax
@@ -33,6 +33,11 @@ def kept(tree: Tree) -> Tree:
     leads to it. This stops that, which shortens both the run and the compilation.
     """
     return tree if namespace(tree) is np else jax.lax.optimization_barrier(tree)
+
+
+def kept_sum(terms: Iterable[Array]) -> Array:
+    """Their sum as one kernel, which reads each term's inputs once."""
+    return kept(sum(terms))
 
 
 def row_of(array: jax.Array, number: Array, axis: int = 0) -> jax.Array:

@@ -29,7 +29,7 @@ class _Equilibrium(EquilibriumTask):
 
 def hopf_seeds(problem: Problem, lattice: Lattice) -> list[Seed]:
     """The nearest to the grid's centre first. They are sought along what the run varies, or else along the delays."""
-    model, system = problem.model, problem.model.system
+    system = problem.model.system
     task = _Equilibrium(problem, None)  # type: ignore[abstract]
     task.prepare()
     if task.branch is None:
@@ -85,7 +85,7 @@ def _along(
         family, family.at(lane, lines.value[row, lane][None]), lines.omega[row, lane]
     )
     for value, hopf in zip(lines.value[row, lane], hopfs, strict=True):
-        line = Line(system, family.ties, name, *ends, base[:, [hopf.lane]])
+        line = Line(system, family.ties, name, ends[0], ends[1], base[:, [hopf.lane]])
         for side in (-1, 1) if hopf.origin else ():
             ranks = np.flatnonzero(side * (values - value) > 0)[::side]
             if side == -hopf.side or not len(ranks):

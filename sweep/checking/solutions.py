@@ -58,9 +58,8 @@ def places_in(problem: Problem, block: Block) -> np.ndarray:
         np.argsort(np.argsort(values, kind="stable"))[cut]
         for values, cut in zip(problem.axes.values(), block, strict=True)
     ]
-    return np.stack(np.meshgrid(*ranks or [[0]], indexing="ij"), axis=-1).reshape(
-        -1, max(1, len(ranks))
-    )
+    grids = np.meshgrid(*(ranks or [np.zeros(1, np.intp)]), indexing="ij")
+    return np.stack(grids, axis=-1).reshape(-1, len(grids))
 
 
 def chosen_method(problem: Problem, setting: Setting, together: bool) -> Atlas | Direct:
@@ -150,7 +149,8 @@ def _forced_solutions(
             ),
         )
 
-    yield model.guess and from_constant(model.guess)
+    if model.guess:
+        yield from_constant(model.guess)
     yield _simulated(problem, setting, parameters)
     yield from_constant(model.history or (number(0),) * len(model.system.states))
 

@@ -28,7 +28,6 @@ if TYPE_CHECKING:
 
 # Below this many points, they are solved one by one before XLA has compiled.
 _WORTH_COMPILING = 400
-_SAMPLES = 32
 
 
 @dataclass
@@ -52,7 +51,8 @@ class Floquet(Task):
         require_collocable(model)
         if model.period is None and not self.system.is_autonomous:
             raise ModelError(
-                f"the equations of '{model.name}' contain the time t. Add the forcing's period to the model, as in 'period: 2*pi/w'."
+                f"the equations of '{model.name}' contain the time t. "
+                "Add the forcing's period to the model, as in 'period: 2*pi/w'."
             )
         if model.period is None:
             require_continuous(model)
@@ -98,7 +98,13 @@ class Floquet(Task):
 
         problem = self.problem
         ties = tuple((name, node) for name, node in problem.expressions.items() if node.names())
-        return Setting(self.system, problem.model.period, ties, problem.model.positive, self.settings.multipliers)
+        return Setting(
+            self.system,
+            problem.model.period,
+            ties,
+            problem.model.positive,
+            self.settings.multipliers,
+        )
 
     def prepare(self) -> None:
         """Finds which solution is meant, and unless every point has it by itself, carries it over a coarse lattice."""

@@ -18,7 +18,8 @@ def require_collocable(model: Model) -> None:
     if states > MAX_STATES or states * (states + reads) > MAX_JACOBIAN_ENTRIES:
         raise ModelError(
             f"'{model.name}' has {states:,} states and {reads:,} delayed values. Periodic solutions are limited to "
-            f"{MAX_STATES} states, and to {MAX_JACOBIAN_ENTRIES:,} for states × (states + delayed values). Use task=simulate."
+            f"{MAX_STATES} states, and to {MAX_JACOBIAN_ENTRIES:,} for states × (states + delayed values). "
+            "Use task=simulate."
         )
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ddesweep.kernels.batching.loops import kept, row_of, select, with_row
+from ddesweep.kernels.batching.loops import kept, kept_sum, row_of, select, with_row
 from ddesweep.kernels.compiled.elementary import Split
 from ddesweep.kernels.shapes import Array, Float, Reals
 
@@ -23,20 +23,20 @@ def arnoldi(
 ) -> tuple[Array, Hessenberg, Reals]:
     """An orthonormal basis [m + 1, length, lanes] from `start`, the map in that basis, and the start's norm."""
 
-    length, lanes = start.shape
+    length = len(start)
     spare = ((0, -length % _STRANDS), (0, 0))
 
     def products(vectors: Array, vector: Array) -> Array:
         """XLA runs one long sum a number at a time, and two short ones as vectors."""
         strands = zip(jnp.split(vectors, _STRANDS, 1), jnp.split(vector, _STRANDS), strict=True)
-        return kept(kept(sum(a * b for a, b in strands)).sum(axis=1))
+        return kept(kept_sum(a * b for a, b in strands).sum(axis=1))
 
     def normalised(vector: Array) -> tuple[Array, Reals]:
         norm = jnp.sqrt(products(vector[None], vector)[0])
         return vector * kept(1 / (norm + _TINY)), norm
 
     def step(basis: Array, number: Array) -> tuple[Array, Array]:
-        vector, column = kept(jnp.pad(apply(row_of(basis, number)[:length]), spare)), 0.0
+        vector, column = kept(jnp.pad(apply(row_of(basis, number)[:length]), spare)), jnp.zeros(())
         for _ in range(2):  # once would let converged eigenvalues come back as copies
             shares = products(basis, vector)
             vector, column = kept(vector - (basis * shares[:, None]).sum(axis=0)), column + shares

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ddesweep.kernels.batching.loops import kept, namespace, row_of, with_row
+from ddesweep.kernels.batching.loops import kept, kept_sum, namespace, row_of, with_row
 from ddesweep.kernels.compiled.cycles.equations import Linear, input_states
 from ddesweep.kernels.compiled.cycles.scheme import scheme
 from ddesweep.kernels.model.system import System
@@ -153,7 +153,7 @@ class PeriodMap:
             state, record = carry
             fed = self._fed(record, number)
             given = (*state, *fed.reshape(-1, lanes), *factors)
-            found = kept(sum(_at(self.responses, number, k) * each for k, each in enumerate(given)))
+            found = kept_sum(_at(self.responses, number, k) * each for k, each in enumerate(given))
             values = found[size:].reshape(len(self.shown), degree, lanes)
             again = kept(values[np.searchsorted(self.shown, self.stored)])
             record = with_row(record, self.kept_nodes + number * degree, again, axis=1)
@@ -169,16 +169,14 @@ class PeriodMap:
         cells, flat = row_of(self.cells, number), record.ravel()
         if not len(cells):
             return jnp.zeros((0, self.degree, self.lanes))
-        reads = kept(
-            sum(
-                _at(self.weights, number, k)
-                * flat[k * self.lanes :]
-                .at[cells]
-                .get(mode="promise_in_bounds", wrap_negative_indices=False)
-                for k in range(self.degree + 1)
-            )
+        reads = kept_sum(
+            _at(self.weights, number, k)
+            * flat[k * self.lanes :]
+            .at[cells]
+            .get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for k in range(self.degree + 1)
         )
-        return kept(sum(_at(self.gains, number, k) * read for k, read in enumerate(reads)))
+        return kept_sum(_at(self.gains, number, k) * read for k, read in enumerate(reads))
 
 
 def _at(array: Array, number: Array, k: int) -> Array:

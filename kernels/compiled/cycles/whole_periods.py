@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ddesweep.kernels.batching.loops import kept, row_of, with_row
+from ddesweep.kernels.batching.loops import kept, kept_sum, row_of, with_row
 from ddesweep.kernels.compiled.cycles import krylov
 from ddesweep.kernels.compiled.cycles.equations import Instants, field, input_states, is_at_rest
 from ddesweep.kernels.compiled.cycles.marching import balance, solved_at_nodes
@@ -48,7 +48,7 @@ def _integrals(system: System) -> dict[int, int]:
 
 
 def _response(system: System, jacobian: Array, width: Reals) -> Array:
-    """[outputs, inputs, lanes] of an interval: its right end and each read's state at each node, from its left end and each read.
+    """[outputs, inputs, lanes] of an interval: from its left end and its reads, to its right end and the reads' states.
 
     A state that is another's integral is no unknown, which spares a second-order equation most of the work.
     """
@@ -117,7 +117,7 @@ def determinant_series(
         def term(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             series, last = carry
             given = kept(last.at[:size].set(row_of(series, k)))
-            found = kept(sum(matrix[:, j, None] * value for j, value in enumerate(given)))
+            found = kept_sum(matrix[:, j, None] * value for j, value in enumerate(given))
             return with_row(series, k, found[:size]), found
 
         start = series, jnp.zeros((len(matrix), size, lanes))
@@ -146,7 +146,7 @@ def _determinant(series: Float[Array, "K n n lanes"], terms: Array) -> Float[Arr
         return jax.lax.fori_loop(0, terms, add, jnp.zeros((count + 1, *shape, lanes)))
 
     power = jnp.pad(series, ((1, 0), (0, 0), (0, 0), (0, 0)))
-    part = -sum(power[:, i, i] for i in range(size))
+    part = -kept_sum(power[:, i, i] for i in range(size))
     total = np.eye(count + 1, 1) + part
     for order in range(2, size + 1):
         other = power + eye * part[:, None, None]
@@ -156,7 +156,7 @@ def _determinant(series: Float[Array, "K n n lanes"], terms: Array) -> Float[Arr
                 lambda a, b: sum(a[:, j, None] * b[:, None, j] for j in range(size)),
                 eye.shape[:2],
             )
-            trace = sum(power[:, i, i] for i in range(size))
+            trace = kept_sum(power[:, i, i] for i in range(size))
         else:
             trace = times_series(
                 other, lambda a, b: sum(a[i, j] * b[:, j, i] for i, j in pairs), ()

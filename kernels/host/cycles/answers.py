@@ -40,23 +40,15 @@ class Answers(NamedTuple):
         self, points: np.ndarray, orbit: Orbit, found: Multipliers, constant: bool = False
     ) -> None:
         """Checked orbits at the chosen points."""
+        if not len(points):
+            return
+        self.multipliers[:, points] = found.listed(len(self.multipliers))
+        self.n_unstable[points], self.period[points] = found.n_unstable, orbit.period
         low, high = (orbit.values[:, 0, 0],) * 2 if constant else extremes(orbit)
-        times, states = samples(orbit, len(self.profile)) if len(self.profile) else (0, 0)
-        listed = found.listed(len(self.multipliers))
-        put(
-            self,
-            points,
-            Answers(
-                listed,
-                found.n_unstable,
-                orbit.period,
-                low,
-                high,
-                times,
-                states,
-                np.array(Status.OK),
-            ),
-        )  # type: ignore[arg-type]
+        self.minimum[:, points], self.maximum[:, points] = low, high
+        if len(self.profile):
+            put((self.profile_time, self.profile), points, samples(orbit, len(self.profile)))
+        self.status[points] = Status.OK
 
     def solve_alone(self, setting: Setting, point: int, guess: Orbit) -> None:
         """One point from a good `guess`, with sparse matrices."""

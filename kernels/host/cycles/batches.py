@@ -11,7 +11,7 @@ from ddesweep.kernels.batching.compiling import Batched
 from ddesweep.kernels.batching.lanes import joined, put, take
 from ddesweep.kernels.compiled.cycles.equations import read_lags
 from ddesweep.kernels.compiled.cycles.scheme import COARSE, FINE, Orbit
-from ddesweep.kernels.compiled.cycles.solving import Projection, Shape, Ritz, projected, ritz_pairs
+from ddesweep.kernels.compiled.cycles.solving import Projection, Shape, projected, ritz_pairs
 from ddesweep.kernels.host.cycles.answers import Answers
 from ddesweep.kernels.host.cycles.checking import profile_error
 from ddesweep.kernels.host.cycles.comparing import TOLERANCE, Multipliers, compared
@@ -117,7 +117,7 @@ def by_mesh_size(orbits: Sequence[Orbit]) -> Iterator[tuple[np.ndarray, Orbit]]:
     counts = np.array([len(orbit.edges) for orbit in orbits])
     for count in np.unique(counts):
         chosen = np.flatnonzero(counts == count)
-        yield chosen, joined([orbits[i] for i in chosen])
+        yield chosen, joined([orbits[i] for i in chosen.tolist()])
 
 
 def halved(orbit: Orbit) -> Orbit:
@@ -199,12 +199,19 @@ def _multipliers(
     return found, converged, simple
 
 
-def _largest_first(projection: Projection) -> Ritz:
-    """With complex arrays for the split ones."""
+class _Pairs(NamedTuple):
+    """A `Ritz`, in order and with complex arrays."""
+
+    values: np.ndarray
+    residuals: np.ndarray
+    witness: np.ndarray
+
+
+def _largest_first(projection: Projection) -> _Pairs:
     ritz = _ritz_pairs(projection.columns, projection.entries)
     values, witness = (part.real + 1j * part.imag for part in (ritz.values, ritz.witness))
     order = np.argsort(-np.abs(values), axis=0)
-    return Ritz(
+    return _Pairs(
         np.take_along_axis(values, order, 0),
         np.take_along_axis(ritz.residuals, order, 0),
         np.take_along_axis(witness, order[None], 1),

@@ -65,7 +65,7 @@ def solve_directly(
     orbit = plain_orbit(setting, state, parameters)
     if direct.together:
         _solve_together(setting, direct, orbit, answers)
-    for point in np.flatnonzero(answers.status):
+    for point in np.flatnonzero(answers.status).tolist():
         guess = remeshed(
             setting.system, plain_orbit(setting, *take((state, parameters), [point]), 4)
         )
