@@ -92,3 +92,4 @@ class End(IntEnum):
     UNRESOLVED = 8  # the next point failed its check
     OVERFLOW = 9  # of the limit on steps
     BRANCH_POINT = 10
+    KINK = 11  # the equilibrium reaches one in the equations, and another branch goes on from it

@@ -33,6 +33,7 @@ _ENDS = {
     End.UNRESOLVED: "where the check fails",
     End.OVERFLOW: "the limit on steps",
     End.BRANCH_POINT: "a branch point",
+    End.KINK: "a kink",
 }
 
 

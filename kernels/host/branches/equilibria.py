@@ -26,11 +26,11 @@ _SAME_JUNCTION = 1e-4
 
 
 class Traced(NamedTuple):
-    """An arc, and the branch points that it leaves from or arrives at, as points [n + 1, 1]."""
+    """An arc, and why it stops."""
 
     arc: Arc
     ends: tuple[End, End]
-    origin: np.ndarray | None = None
+    turns: tuple[bool, bool] = (False, False)  # at a kink, the curve goes back in the parameter
 
 
 def equilibrium_strands(
@@ -60,7 +60,7 @@ def equilibrium_strands(
 
 
 def _arcs(curve: RestCurve, seeds: np.ndarray, switches: bool) -> list[Traced]:
-    """Through all `seeds` [n + 1, k], and then across their branch points."""
+    """Through all `seeds` [n + 1, k], and then past their kinks and across their branch points."""
     found: list[Traced] = []
 
     def is_new(start: Arc) -> bool:
@@ -69,10 +69,20 @@ def _arcs(curve: RestCurve, seeds: np.ndarray, switches: bool) -> list[Traced]:
 
     for seed in seeds.T[..., None]:
         if is_new(Arc(seed, seed, seed, seed)):
-            arc, *ends = curve.whole(curve.corrected(seed, np.eye(len(seed))[:, -1:]))
-            found += [Traced(arc, tuple(ends))] * (len(arc.sign) > 1)  # type: ignore[arg-type]
-    for traced in found if switches else ():  # which grows
-        for length in _junctions(traced.arc):
+            arc, first, last = curve.whole(curve.corrected(seed, np.eye(len(seed))[:, -1:]))
+            found += [Traced(arc, (first, last))] * (len(arc.sign) > 1)
+    for number, traced in enumerate(found):  # which grows
+        ends, turns = list(traced.ends), [False, False]
+        for side, outward in enumerate((traced.arc.backwards(), traced.arc)):
+            if ends[side] == End.UNRESOLVED and (onward := curve.past_kink(outward)):
+                ends[side] = End.KINK
+                turns[side] = onward.tangents[-1, 0] * outward.tangents[-1, -1] < 0
+                arc, end = curve.traced(onward)
+                # Its first point is too near the kink to tell.
+                if is_new(take(arc, [np.searchsorted(arc.lengths, arc.lengths[-1] / 2)])):
+                    found += [Traced(arc, (End.KINK, end))] * (len(arc.sign) > 1)
+        found[number] = Traced(traced.arc, (ends[0], ends[1]), (turns[0], turns[1]))
+        for length in _junctions(traced.arc) if switches else ():
             point, along = (traced.arc.spline()([length], order) for order in (0, 1))
             jacobian = curve.equations(point)[1][..., 0] / curve.row_sizes(traced.arc)
             across = np.linalg.svd(np.vstack([jacobian, along.T]))[2][-1][:, None]
@@ -84,7 +94,7 @@ def _arcs(curve: RestCurve, seeds: np.ndarray, switches: bool) -> list[Traced]:
                 if allowed and 0 < start.points[-1, 0] < 1 and is_new(start):
                     arc, end = curve.traced(start, _OFF_THE_JUNCTION)
                     arc, end = _before(arc, end, point)
-                    found += [Traced(arc, (End.BRANCH_POINT, end), point)] * (len(arc.sign) > 1)
+                    found += [Traced(arc, (End.BRANCH_POINT, end))] * (len(arc.sign) > 1)
     return found
 
 
@@ -106,20 +116,24 @@ def _junctions(arc: Arc) -> np.ndarray:
 def _strand(
     family: Family, curve: RestCurve, traced: Traced, request: Request, known: list[np.ndarray]
 ) -> tuple[Strand, list[Hopf]]:
-    """`known` gathers the branch points, so that each is listed once."""
+    """`known` gathers the points that arcs share, so that each is listed once."""
     arc, line = traced.arc, curve.line
     along, junctions = ArcFamily(family, curve, arc), _junctions(arc)
     strand = Strand(Solution.EQUILIBRIUM, traced.ends)
     lengths, omega, strand.is_whole = _crossings(family, along, junctions, traced.ends)
     hopfs = hopf_points(along, along.at_lengths(lengths[omega > 0]), omega[omega > 0])
-    slopes = along.spline(np.add.outer([-CROSSING_STEP, CROSSING_STEP], lengths), 1)[-1]
+    beside = np.add.outer([-CROSSING_STEP, CROSSING_STEP], lengths)
+    slopes = along.arc_at(beside.ravel()).tangents[-1].reshape(2, -1) if len(lengths) else beside
     real = np.where(slopes[0] * slopes[1] < 0, Bifurcation.FOLD, Bifurcation.BRANCH_POINT)
+    corners = arc.lengths[[0, -1]][list(traced.turns)]
     kinds = [
         *np.where(omega > 0, Bifurcation.HOPF, real),
         *[Bifurcation.BRANCH_POINT] * len(junctions),
+        *[Bifurcation.FOLD] * len(corners),
     ]
-    periods = [*np.where(omega > 0, 2 * np.pi / omega, np.nan), *np.nan * junctions]
-    marked = np.append(lengths, junctions)
+    marked = np.concatenate([lengths, junctions, corners])
+    periods = np.full(len(marked), np.nan)
+    periods[: len(omega)] = np.where(omega > 0, 2 * np.pi / omega, np.nan)
     # The tiny steps across a branch point add nothing to a diagram.
     ordinary = arc.lengths[np.abs(arc.lengths - np.append(marked, -1)[:, None]).min(axis=0) > 1e-3]
     # However narrow a window between two special points is, a point inside shows its stability.
@@ -147,17 +161,21 @@ def _strand(
                 line.value(junction[-1, 0].clip(0, 1)),
                 curve.state(junction),
             )
+    kept = (counts >= 0) | (np.arange(len(every)) < len(marked))
+    order = [i for i in np.argsort(every, kind="stable") if kept[i]]
+    plain = [i for i in order if i >= len(marked)]
+    # At a special point a root is on the axis, where rounding would decide its side.
+    for i, after in enumerate(np.searchsorted(every[plain], marked) if plain else ()):
+        counts[i] = counts[plain[max(after - 1, 0) : after + 1]].min()
     points = [
         Point(found[i], counts[i], np.tile(sample.state[:, i], (2, 1)), is_wanted=i in asked)
         for i in range(len(every))
     ]
-    kept = (counts >= 0) | (np.arange(len(every)) < len(marked))
-    strand.points = [points[i] for i in np.argsort(every, kind="stable") if kept[i]]
+    strand.points = [points[i] for i in order]
     strand.is_whole &= bool(kept[asked].all())
-    for kind, period, point, place in zip(
-        kinds, periods, points, along.spline(marked).T, strict=False
-    ):
-        if kind == Bifurcation.BRANCH_POINT:
+    for kind, period, point, length in zip(kinds, periods, points, marked, strict=False):
+        if kind == Bifurcation.BRANCH_POINT or length in corners:
+            place = along.spline(length)
             if _is_at_edge(place) or any(
                 np.linalg.norm(place - other) < _SAME_JUNCTION for other in known
             ):
@@ -204,9 +222,9 @@ def _at_values(
     targets = along.curve.line.place(np.array(values))
 
     def gap(which: np.ndarray, length: np.ndarray) -> np.ndarray:
-        return along.points_at(length)[-1] - targets[target[which]]
+        return along.arc_at(length).points[-1] - targets[target[which]]
 
-    gaps = along.points_at(lengths)[-1] - targets[:, None]
+    gaps = along.arc_at(lengths).points[-1] - targets[:, None]
     gaps[np.abs(gaps) < 1e-13] = 0.0
     (target, cell), (hit, node) = np.nonzero(gaps[:, :-1] * gaps[:, 1:] < 0), np.nonzero(gaps == 0)
     between = solve_brackets(

@@ -62,6 +62,18 @@ class RestCurve(Curve):
                 return np.where(np.abs(point) < 1e-14, 0.0, point)
         return None
 
+    def past_kink(self, arc: Arc) -> Arc | None:
+        """A point of the curve that goes on at an angle from the last point of `arc`, if one does."""
+        point, tangent = arc.points[:, -1:], arc.tangents[:, -1:]
+        jacobian = self.equations(point + _NUDGE * tangent)[1][..., 0] / self.row_sizes(arc)
+        onward = np.linalg.svd(np.nan_to_num(jacobian, posinf=0, neginf=0))[2][-1][:, None]
+        for way in (onward, -onward):
+            start = self.corrected(point + _NUDGE * way, way)
+            is_straight = np.linalg.norm(start.points - point - _NUDGE * way) < 0.02 * _NUDGE
+            if is_straight and abs(np.vdot(way, tangent)) < 0.9999:
+                return start
+        return None
+
     def row_sizes(self, arc: Arc) -> np.ndarray:
         """[n, 1]: of the Jacobian along an arc. At one point a whole row may vanish."""
         sizes = np.median(
@@ -80,15 +92,15 @@ class ArcFamily(Family):
         self.curve, self.spline = curve, arc.spline()
         self.slopes = None
 
-    def points_at(self, lengths: np.ndarray) -> np.ndarray:
-        """[n + 1, points]."""
+    def arc_at(self, lengths: np.ndarray) -> Arc:
+        """The curve itself, which the spline is only near."""
         guess, normal = self.spline(lengths), self.spline(lengths, 1)
         at_edge = np.abs(guess[-1] - 0.5) > 0.5 - 1e-14
         guess[-1, at_edge], normal[:, at_edge] = (
             guess[-1, at_edge].round(),
             np.eye(len(guess))[:, -1:],
         )
-        return self.curve.corrected(guess, normal, 30).points
+        return self.curve.corrected(guess, normal, 30)
 
     def at_lengths(self, lengths: np.ndarray) -> Sample:
         """`at`, for the one lane."""
@@ -96,7 +108,7 @@ class ArcFamily(Family):
 
     def at(self, lanes: np.ndarray, values: np.ndarray, near: np.ndarray | None = None) -> Sample:
         """At the lengths `values` [1, points]."""
-        points, line = self.points_at(values[0]), self.curve.line
+        points, line = self.arc_at(values[0]).points, self.curve.line
         state, parameters = self.curve.state(points), line.parameters(line.value(points[-1]))
         matrices = smooth_matrices(self.system, state, parameters)
         status = np.where(np.isfinite(matrices).all(axis=(0, 1, 2)), Status.OK, Status.UNRESOLVED)
