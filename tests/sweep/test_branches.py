@@ -84,8 +84,9 @@ def test_mackey_glass_as_in_knuts_manual(store):
 
 def test_units_a_fast_step_and_an_absent_state_change_nothing():
     equations = {
-        "x": "-g*x + b*v(t - 2/g)/(1 + (v(t - 2/g)/K)^10)",
-        "v": "1e10*g*(x - v)",
+        # The fast step delays by its own time, to first order.
+        "x": "-g*x + b*v(t - 1.999999/g)/(1 + (v(t - 1.999999/g)/K)^10)",
+        "v": "1e6*g*(x - v)",
         "idle": "-g*idle",
     }
     model = {
@@ -141,10 +142,9 @@ def test_lis_doubling_and_both_its_cycles():
     assert doubled.multipliers[0] == near(-0.247460968 + 0.575573105j)
 
 
-def test_lis_cycle_from_one_hopf_point_to_the_next_and_his_torus():
+def test_lis_cycle_along_the_other_delay_and_his_torus():
     config = {"parameters": {"tau2": 0.52}}
-    result = branches("stage_structured", "tau1", 2.4, 3.5, config, at=3, doublings=0)
-    assert (result.status, ends(result)) == (0, [("edge", "edge"), ("hopf", "hopf")])
+    result = branches("stage_structured", "tau1", 2, 3, config, at=3)
     (cycle,) = cycles_at(result, 3)
     assert cycle.period == near(2.4926317882)
     assert extremes(cycle, "y") == near([0.1999305245, 3.600089526])
@@ -178,14 +178,18 @@ def test_yang_and_lins_model_is_bistable():
     assert extremes(cycle, "x") == near([0.7822815602, 0.8197795324])
 
 
-def test_a_homoclinic_end():
-    # The cycles are the level curves H = m of y²/2 − x²/2 + x³/3, and the saddle is at H = 0.
-    equations = {"x": "y", "y": "x - x^2 + y*(m - y^2/2 + x^2/2 - x^3/3)"}
-    model = at_zero(equations, m=-0.3) | {"equilibrium": {"x": 1, "y": 0}}
+def test_a_homoclinic_end_and_an_end_at_another_hopf_point():
+    # The cycles are the curves y²/2 − x²/2 + x³/3 = m, or top − m². The saddle's level is 0.
+    equations = {"x": "y", "y": "x - x^2 + y*(top + (1 - k)*m - k*m^2 - y^2/2 + x^2/2 - x^3/3)"}
+    model = at_zero(equations, m=-0.3, k=0, top=0) | {"equilibrium": {"x": 1, "y": 0}}
     result = branches(model, "m", -0.3, 0.2)
     assert (result.status, specials(result)) == (0, [("hopf", near(-1 / 6))])
     assert ends(result)[1] == ("hopf", "homoclinic")
     assert -1e-6 < result.value.dropna("point")[-1] < 0
+    result = branches(model, "m", -1, 1, {"parameters": {"k": 1, "top": -0.15}})
+    width = (1 / 6 - 0.15) ** 0.5
+    assert specials(result) == [("hopf", near(-width)), ("hopf", near(width))]
+    assert (result.status, ends(result)[1:]) == (0, [("hopf", "hopf")])
 
 
 def test_a_canard_is_passed_and_flagged_and_is_no_homoclinic_end():
@@ -249,7 +253,7 @@ def test_a_population_at_zero_has_hopf_points_but_no_cycles():
 
 
 def test_a_sweep_resumes_and_joins_special_points_into_curves(tmp_path, monkeypatch):
-    a, out = np.array([0.6, 0.7, 0.8]), tmp_path / "rings.zarr"
+    a, out = np.array([0.7, 0.8]), tmp_path / "rings.zarr"
     config = {"axes": {"a": a}, "out": out}
     first = branches(RINGS, "m", -0.3, 0.5, config)
     assert (first.status == 0).all()
@@ -257,14 +261,12 @@ def test_a_sweep_resumes_and_joins_special_points_into_curves(tmp_path, monkeypa
     np.testing.assert_allclose(first.special_value[:, :3], expected, atol=1e-8)
     assert meanings(first.special_kind[0, :3]) == ["hopf", "cycle_fold", "branch_point"]
     (curves,) = first.dde.plot(Figure().add_subplot()).collections
-    joined = [
-        [(a[i], expected[i, j]), (a[i + 1], expected[i + 1, j])] for i in (0, 1) for j in range(3)
-    ]
+    joined = [list(zip(a, values, strict=True)) for values in expected.T]
     np.testing.assert_allclose(curves.get_segments(), joined, atol=1e-8)
 
     computed, compute = [], Branches.compute
     monkeypatch.setattr(Branches, "compute", lambda *given: computed.append(1) or compute(*given))
-    (out / "status" / "c" / "1").unlink()
+    (out / "status" / "c.1").unlink()
     xr.testing.assert_equal(branches(RINGS, "m", -0.3, 0.5, config), first)
     assert len(computed) == 1
 

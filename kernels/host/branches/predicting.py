@@ -51,10 +51,9 @@ def _warp(orbit: Orbit, slope: np.ndarray, change: np.ndarray) -> np.ndarray:
         (each * quadrature(orbit)).sum(axis=(0, 2, 3))
         for each in (bend**2, bend * change, slope**2)
     )
-    left, right = (
-        sparse.eye_array(count, format="csr")[np.arange(count) - k] for k in (0, count - 1)
-    )
-    steps, ends = right - left, (right + left).T
-    stiffness = steps.T @ sparse.diags_array(speed.sum() / orbit.widths[:, 0]) @ steps
-    warp = spsolve((sparse.diags_array(ends @ mass) + 2 * stiffness).tocsc(), ends @ load)
+    left, stiffness = np.arange(count), 2 * speed.sum() / orbit.widths[:, 0]
+    right = np.roll(left, -1)
+    entries = np.concatenate([mass + stiffness, mass + stiffness, -stiffness, -stiffness])
+    places = np.concatenate([[left, left], [right, right], [left, right], [right, left]], axis=1)
+    warp = spsolve(sparse.csc_array((entries, tuple(places))), load + np.roll(load, 1))
     return np.append(warp, warp[0])
