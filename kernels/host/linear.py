@@ -17,7 +17,7 @@ def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
     whole = np.concatenate([matrix, right[:, None]], axis=1) / np.where(largest > 0, largest, 1.0)
     if len(whole) <= _SMALL:
         return _eliminated(list(whole))
-    solution = np.full(right.shape, np.nan)
+    solution = np.full(right.shape, np.nan, whole.dtype)
     finite = np.isfinite(whole).all(axis=(0, 1))
     for lane in np.flatnonzero(finite):
         with suppress(np.linalg.LinAlgError):
