@@ -65,11 +65,16 @@ def _fill_from_nodes(
     is_fold, others = fold_points(point).values[first], point["n_unstable"].values[first]
     roots = point["multiplicity"].values[first] * np.where(point["omega"].values[first] > 0, 2, 1)
     rising_left = (chords.conj() * gradients[first]).imag > 0
-    ticks, centres = np.linspace(*GRID_ENDS, len(chart)), (np.arange(len(counts)) + 0.5) / len(counts)
+    ticks, centres = (
+        np.linspace(*GRID_ENDS, len(chart)),
+        (np.arange(len(counts)) + 0.5) / len(counts),
+    )
     boxes = np.searchsorted(ticks[1:-1], centres)
     reach = 0.71 / (len(chart) - 1) + np.abs(chords)
     for i, j in itertools.product(np.unique(boxes), repeat=2):
-        near = np.flatnonzero(np.abs(starts - complex(ticks[i : i + 2].mean(), ticks[j : j + 2].mean())) < reach)
+        near = np.flatnonzero(
+            np.abs(starts - complex(ticks[i : i + 2].mean(), ticks[j : j + 2].mean())) < reach
+        )
         if not len(near):
             continue
         # Arrays are [nodes, cells, chords].

@@ -14,6 +14,7 @@ from ddesweep.kernels.status import Status
 
 _SCOUTS = 6
 _MOST_UNSTABLE = 2000
+_HALVINGS_TO_A_SEAM = 7  # more are dear, since the routes pass ever nearer to a cusp
 _ROUNDS_TO_AN_EDGE = 4  # each comes twelve times nearer
 
 
@@ -67,22 +68,27 @@ class Audit:
 
     @cached_property
     def seams(self) -> np.ndarray:
-        """[2·size, size − 1]: whether the state jumps after each node of `lines`."""
-        broken = np.zeros(self.lines[:, 1:].shape, bool)
-        if self.plane.family.slopes is None:
-            first, last = (take(self.sample, ends.ravel()) for ends in self._links())
-            links = Links(first.lanes, first.values, last.values)
-            broken.flat[jumps(self.plane.family, links, first.state, last.state)] = True
-        return broken
+        """[2·size, size − 1]: whether the state jumps, or nearly so, after each node of `lines`."""
+        every = np.full(self.lines[:, 1:].shape, self.plane.family.slopes is None)
+        return self._jumps(every, halvings=_HALVINGS_TO_A_SEAM)
 
     @property
     def is_one_sheet(self) -> bool:
         """Whether the state is continuous from node to node."""
         # A gap narrower than a cell is the tip of a region with no equilibrium, if one is beside it.
         beside = KDTree(self.places[:, self.absent].T).query(
-            self.places[:, self._links()[0][self.seams]].T
+            self.places[:, self._links()[0][self._jumps(self.seams)]].T
         )[0]
         return not np.any(beside > 3 / self.size)
+
+    def _jumps(self, chosen: np.ndarray, **depth: int) -> np.ndarray:
+        broken = np.zeros_like(chosen)
+        if chosen.any():
+            first, last = (take(self.sample, ends[chosen]) for ends in self._links())
+            links = Links(first.lanes, first.values, last.values)
+            found = jumps(self.plane.family, links, first.state, last.state, **depth)
+            broken.flat[np.flatnonzero(chosen)[found]] = True
+        return broken
 
     def _links(self) -> tuple[np.ndarray, np.ndarray]:
         return self.lines[:, :-1], self.lines[:, 1:]

@@ -106,7 +106,9 @@ def last_present(family: Family, links: Links, rounds: int) -> np.ndarray:
     return inside
 
 
-def jumps(family: Family, links: Links, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+def jumps(
+    family: Family, links: Links, first: np.ndarray, last: np.ndarray, halvings: int = 24
+) -> np.ndarray:
     """The links over which the state jumps from `first` to `last` [n, links], as between two sheets
     that fold over each other, or has a gap.
 
@@ -119,7 +121,7 @@ def jumps(family: Family, links: Links, first: np.ndarray, last: np.ndarray) -> 
     which = np.flatnonzero(np.isfinite(least).any(axis=0))
     (lane, low, high), first, last, least = take((links, first, last, least), which)
     broken = []
-    for round_ in range(24):
+    for round_ in range(halvings):
         if not len(which):
             break
         middle = low + 0.4937 * (high - low)

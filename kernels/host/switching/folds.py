@@ -82,7 +82,7 @@ class _Search:
             middle = len(seeds.sign) // 2
             arc, *ends = curve.whole(take(seeds, [middle]))
             stopped = [i for i, end in zip((0, -1), ends, strict=True) if end == End.UNRESOLVED]
-            whole = all(self._may_stop(arc.points[:, [i]]) for i in stopped)
+            whole = all(self._may_stop(take(arc, [i])) for i in stopped)
             if not whole or End.OVERFLOW in ends or len(self.arcs) == _MOST_CURVES:
                 raise UnresolvedError
             seeds = take(seeds, np.arange(len(seeds.sign)) != middle)
@@ -97,11 +97,12 @@ class _Search:
         in_place = 0.5 * distance * np.abs(at.size) / np.hypot(*at.push)
         return (at.leverage > 10 * distance) & (in_place < 1e-5) & (distance < 1e-2)
 
-    def _may_stop(self, point: np.ndarray) -> bool:
-        """Whether there is a reason for a fold curve to stop: an edge, a branch point or a kink."""
+    def _may_stop(self, end: Arc) -> bool:
+        """Whether a fold curve has a reason to stop: an edge, a branch point, a tip or a kink."""
         return bool(
-            np.abs(point[-2:] - 0.5).max() > 0.5 - _AT_THE_END
-            or self.curve.singularity(point).leverage[0] < _AT_THE_END
+            np.abs(end.points[-2:] - 0.5).max() > 0.5 - _AT_THE_END
+            or self.curve.singularity(end.points).leverage[0] < _AT_THE_END
+            or np.abs(end.tangents[-2:]).max() < _AT_THE_END
             or self.curve.system.has_switches
         )
 

@@ -83,7 +83,10 @@ class _OnSheets(Curve):
             changes.append(_finite(moved.matrices.sum(axis=0) * line.slope(place)))
         stretching = self.stretching(points)
         jacobian = np.hstack([here.jacobian * stretching, *columns])
-        return here.residual, jacobian, np.stack(changes) * stretching
+        # A parameter near zero is far coarser as a place than as a value.
+        noise = EPSILON * np.abs(jacobian * points).sum(axis=1)
+        residual = np.where((np.abs(here.residual) <= noise) & (noise < np.inf), 0.0, here.residual)
+        return residual, jacobian, np.stack(changes) * stretching
 
     def _step(self, here: Arc, length: float) -> tuple[Arc, float, End | None]:
         self.plane.spend()
@@ -132,7 +135,9 @@ class FoldCurve(_OnSheets):
     def equations(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """See `Curve`."""
         residual, jacobian, singularity = self._all(points)
-        return np.vstack([residual, singularity.size]), np.vstack([jacobian, [singularity.gradient]])
+        return np.vstack([residual, singularity.size]), np.vstack(
+            [jacobian, [singularity.gradient]]
+        )
 
     def singularity(self, points: np.ndarray) -> Singularity:
         """At `points` [n + 2, lanes]."""
@@ -165,10 +170,15 @@ class FoldCurve(_OnSheets):
 
         in_places = np.einsum("sil,pijl,sjl->pl", left, changes, right)
         # Second derivatives are symmetric, so J's motion along `right` gives that along every state.
-        in_states = np.einsum("sil,ijsl->jl", left, self._bent(points, right) - changes[0, :, :, None])
+        in_states = np.einsum(
+            "sil,ijsl->jl", left, self._bent(points, right) - changes[0, :, :, None]
+        )
         gradient = np.vstack([in_states, in_places])
         slopes = [line.slope(points[i - 2]) + 0 * sign for i, line in enumerate(self.lines)]
-        reach = np.vstack([self.state(points) / self.stretching(points), self.values(points) / slopes])
+        reach = np.vstack(
+            [self.state(points) / self.stretching(points), self.values(points) / slopes]
+        )
+        reach = np.abs(reach) + np.abs(points)  # the coordinates are rounded too
         noise = np.abs(gradient * reach).sum(axis=0) + np.einsum(
             "il,ijl,jl->l", *map(np.abs, (left[-1], jacobian[:, :-2], right[-1]))
         )
