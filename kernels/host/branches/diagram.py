@@ -11,7 +11,7 @@ from ddesweep.kernels.host.branches.records import Point, Request, Special, Stra
 from ddesweep.kernels.host.branches.tracing import Trail, survivors, trace
 from ddesweep.kernels.host.cycles.checking import Checked
 from ddesweep.kernels.host.cycles.origins import Origin, doubling_origin, first_cycle
-from ddesweep.kernels.host.cycles.profiles import extremes
+from ddesweep.kernels.host.cycles.profiles import asymmetry, extremes, swings
 from ddesweep.kernels.host.line import Line
 from ddesweep.kernels.host.switching.family import Family
 from ddesweep.kernels.status import Bifurcation, End, Solution
@@ -66,6 +66,14 @@ def _is_possible(family: Family, origin: Origin) -> bool:
     return not np.any((origin.orbit.values[own] == 0) & (origin.offset[own] != 0))
 
 
+def _in_phase(origin: Orbit, cycle: Orbit) -> Orbit:
+    """The `origin` that `cycle` arrives at. A doubling's was found at another phase, so the cycle lends its own."""
+    if not swings(origin).any():
+        return origin
+    values = cycle.values - asymmetry(cycle) / 2
+    return cycle._replace(values=values, period=origin.period, parameters=origin.parameters)
+
+
 def _strand(
     line: Line, origin: Origin | None, trail: Trail, began: End, request: Request
 ) -> Strand:
@@ -84,7 +92,10 @@ def _strand(
             is_wanted or value in request.at,
         )
 
-    cycles = locator.filled_in(trail.cycles)
+    head = locator.nearer(origin.orbit, trail.cycles[0]) if origin else []
+    landing = trail.arrival and _in_phase(trail.arrival.orbit, trail.cycles[-1].solved.orbit)
+    tail = locator.nearer(landing, trail.cycles[-1]) if landing else []
+    cycles = locator.filled_in([*head, *trail.cycles, *tail])
     stations: list[tuple[Orbit, float, Point | None]] = (
         [(origin.orbit, 1.0, None)] if origin else []
     )
@@ -99,7 +110,7 @@ def _strand(
             strand.specials.append(
                 Special(kind, marked.value, cycle.solved.orbit.period[0], marked)
             )
-    stations += [(trail.arrival.orbit, 1.0, None)] if trail.arrival else []
+    stations += [(landing, 1.0, None)] if landing else []
     for (before, fineness, point), (after, finer, onward) in pairwise([*stations, stations[-1]]):
         strand.points += [point] if point else []
         low, high = (line.value_in(orbit.parameters) for orbit in (before, after))

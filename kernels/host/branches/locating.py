@@ -23,7 +23,8 @@ _MARGIN = 10  # times its error: a multiplier this far from the circle is surely
 _ON_THE_CIRCLE = 1e-7
 _NEAR = 0.5  # in ln|μ|: the multipliers that are watched for a hidden crossing
 _LONGEST_MOVE = 0.35
-_ROUNDS = 6
+_ROUNDS, _MOST_ROUNDS = 6, 24  # of halving: on suspicion, and on proof
+_NEARER = 1 / 16  # in size
 # In ln|μ|, where the equations are singular at the point itself.
 _CLEAR_OF_IT = 0.002 * np.array([-3, -2, -1, 1, 2, 3])
 
@@ -97,28 +98,37 @@ class Locator:
             self.system, False, guess, self.wanted, None, fineness, required=1, patience=_PATIENCE
         )
 
+    def nearer(self, origin: Orbit, cycle: Checked) -> list[Checked]:
+        """A cycle much nearer to its `origin`, if that shows a bifurcation between them."""
+        guess, heading = self.guess(origin, cycle.solved.orbit, _NEARER, cycle.fineness)
+        found = guess and checked(self.system, False, guess, 1, heading, cycle.fineness, patience=1)
+        if not found or unstable(found) in (-1, unstable(cycle)):
+            return []
+        values, errors, _ = found.multipliers
+        return [found] * bool(np.all(np.abs(np.abs(values) - 1) > 1e-8 + _MARGIN * errors))
+
     def filled_in(self, cycles: list[Checked]) -> list[Checked]:
         """With more cycles wherever a multiplier may have crossed the circle and left the count as it was."""
         tried: set[tuple[int, int]] = set()
-        for _ in range(_ROUNDS):
-            gaps = [
-                i for i in self._doubtful(cycles) if (id(cycles[i]), id(cycles[i + 1])) not in tried
-            ]
-            for i in gaps[::-1]:
+        for depth in range(_MOST_ROUNDS):
+            gaps = {i for i, pair in enumerate(pairwise(cycles)) if _has_swapped(*pair)}
+            gaps.update(self._doubtful(cycles) if depth < _ROUNDS else ())
+            if not (gaps := {i for i in gaps if (id(cycles[i]), id(cycles[i + 1])) not in tried}):
+                break
+            for i in sorted(gaps, reverse=True):
                 tried.add((id(cycles[i]), id(cycles[i + 1])))
-                if (middle := self.between(cycles[i], cycles[i + 1], 0.5)) and unstable(
-                    middle
-                ) >= 0:
+                middle = self.between(cycles[i], cycles[i + 1], 0.5)
+                if middle and unstable(middle) >= 0:
                     cycles = [*cycles[: i + 1], middle, *cycles[i + 1 :]]
         return cycles
 
     def _doubtful(self, cycles: list[Checked]) -> list[int]:
-        orbits = [cycle.solved.orbit for cycle in cycles]
+        orbits, counts = [each.solved.orbit for each in cycles], np.array([*map(unstable, cycles)])
         steps = [
             difference(orbit, before, self.line).length(orbit, cycle.solved.scale)
             for before, orbit, cycle in zip(orbits, orbits[1:], cycles[1:], strict=False)
         ]
-        rows = np.array([levels(cycle, max(map(unstable, cycles)) + 2) for cycle in cycles]).T
+        rows = np.array([levels(cycle, counts.max() + 2) for cycle in cycles]).T
         doubtful = np.array([_may_swap(*pair) for pair in pairwise(cycles)], bool)
         if len(steps) > 1:
             # A parabola strays from its chord by a quarter of its second divided difference times the step squared.
@@ -129,16 +139,15 @@ class Locator:
                 towards = (stray * rows[:, 1:] < 0) & (rows[:, 1:] * rows[:, :-1] > 0)
                 deep = 4 * np.abs(stray) > np.abs(np.diff(rows)) / 2 + nearest
                 doubtful |= np.any(towards & deep & (nearest > _ON_THE_CIRCLE), axis=0)
-        known = np.array(list(map(unstable, cycles))) >= 0
+        known = counts >= 0
         return list(np.flatnonzero(doubtful & known[1:] & known[:-1] & (np.array(steps) > 1e-3)))
 
     def bifurcations(self, first: Checked, last: Checked) -> tuple[list[Found], bool]:
         """Those between two neighbours, in order, and whether each was located."""
         found: list[Found] = []
         fewer, more = sorted(map(unstable, (first, last)))
-        if not (whole := fewer >= 0):
-            return found, whole
-        for rank in range(fewer, more):
+        whole = fewer >= 0 and not _has_swapped(first, last)
+        for rank in range(fewer, more) if whole else ():
             # A conjugate or a copy crosses at the same place.
             if found and np.ptp(levels(found[-1].cycle, rank + 1)[-2:]) < _ON_THE_CIRCLE:
                 continue
@@ -208,6 +217,15 @@ class Locator:
             errors=(errors + np.abs((fine - rough) @ table))[:, None],
         )
         return Checked(cycles[0].solved._replace(orbit=orbit), multipliers, cycles[0].fineness)
+
+
+def _has_swapped(first: Checked, last: Checked) -> bool:
+    """Whether more multipliers have passed 1 and −1 than the count shows. Each passage changes a parity."""
+    counts, parities = [unstable(first), unstable(last)], []
+    for cycle, count in zip((first, last), counts, strict=True):
+        outside = cycle.multipliers.values[: max(count, 0), 0]
+        parities.append([np.sum(side * outside.real > 0) % 2 for side in (1, -1)])
+    return min(counts) >= 0 and np.abs(np.diff(parities, axis=0)).sum() > np.ptp(counts)
 
 
 def _may_swap(first: Checked, last: Checked) -> bool:
