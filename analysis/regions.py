@@ -7,7 +7,7 @@ import xarray as xr
 
 from ddesweep.analysis.reading import require_task
 
-GRID_ENDS = 1.37e-4, 1 - 1e-4
+_GRID_ENDS = 1.37e-4, 1 - 1e-4  # the outer nodes of `chart`, as shares of the ranges
 
 
 def plane_names(dataset: xr.Dataset) -> list[str]:
@@ -66,7 +66,7 @@ def _fill_from_nodes(
     roots = point["multiplicity"].values[first] * np.where(point["omega"].values[first] > 0, 2, 1)
     rising_left = (chords.conj() * gradients[first]).imag > 0
     ticks, centres = (
-        np.linspace(*GRID_ENDS, len(chart)),
+        np.linspace(*_GRID_ENDS, len(chart)),
         (np.arange(len(counts)) + 0.5) / len(counts),
     )
     boxes = np.searchsorted(ticks[1:-1], centres)

@@ -164,5 +164,5 @@ PRESENTER = Presenter(
     _draw,
     _rows,
     needs=("point", "special", "curve", "chart", "special_kind", "omega_low"),
-    unresolved="the equilibrium may jump with no fold in sight, a fold may be degenerate, or the curves are too many; narrow the plane",
+    unresolved="the equilibrium may jump, a fold may be degenerate, or the curves are too many; narrow the plane",
 )

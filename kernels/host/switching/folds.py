@@ -2,7 +2,6 @@
 
 import numpy as np
 
-
 from ddesweep.kernels.batching.lanes import take
 from ddesweep.kernels.host.equilibria.arcs import Arc, state_units
 from ddesweep.kernels.host.switching.audit import Audit

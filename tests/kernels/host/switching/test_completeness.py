@@ -127,6 +127,7 @@ def test_a_curve_beside_a_fold():
         "equilibrium": {"x": 0.07, "y": 0.975, "z": -0.96},
     }
     found = curves(model, I=[-2.057934372224, -1.907934372224], S=[-0.62452592, -0.52452592])
+    found = found.isel(point=~found.is_fold.values)
     order = np.argsort(found.S.values)
     assert np.interp(-0.62, found.S[order], found.I[order]) == pytest.approx(-2.036641, abs=1e-6)
     assert meanings(found.special_kind) == ["zero_hopf"]
@@ -144,6 +145,7 @@ def test_a_curve_on_which_the_equilibrium_is_zero_has_no_gap():
         "equilibrium": {"x": -0.5, "y": 0},
     }
     found = curves(model, b1=[-1, 0.5], b2=[-1.5, 1])
+    found = found.isel(point=~found.is_fold.values)
     assert found.curve.max() == 0
     np.testing.assert_allclose(found.b1, 0, atol=1e-9)
     assert np.ptp(found.b2.values) > 1.49
@@ -170,9 +172,10 @@ def test_curves_that_fit_between_the_nodes(distance):
     assert found.p.max() > 0.408
 
 
-def test_a_jump_between_two_sheets_flags_the_plane():
+def test_a_jump_between_two_sheets_flags_a_plane_that_has_no_fold():
     cusp = at_zero({"x": "p + q*x - x^3 - 0.5*x(t - 1)"}, p=0.01, q=0)
-    result = run(cusp, task="curves", curves={"plane": {"p": [-1, 1], "q": [0, 1.5]}, "grid": 16})
+    inside_the_wedge = {"p": [-0.1, 0.1], "q": [1.2, 1.5]}
+    result = run(cusp, task="curves", curves={"plane": inside_the_wedge, "grid": 8})
     assert meanings(result.status) == "unresolved"
 
 

@@ -121,6 +121,7 @@ def test_zero_hopf_points(equation, guess, positive, place):
     }
     result = curves(model, {"p": [1, 2], "q": [-0.5, 0.6]})
     np.testing.assert_allclose(specials(result, "zero_hopf", "pq"), [[np.pi / 2, place]], atol=1e-6)
+    assert result.is_fold.any() == ("y^2" in equation)
 
 
 def test_a_hopf_curve_that_ends_on_a_real_one():
@@ -154,4 +155,7 @@ def test_a_hopf_curve_that_ends_on_a_fold():
         "equilibrium": {"x": 1},
     }
     result = curves(model, {"p": [-2, 2], "b": [0, 3]})
-    np.testing.assert_allclose(specials(result, "bogdanov_takens", "pb"), [[-0.25, 1]], atol=1e-6)
+    np.testing.assert_allclose(specials(result, "bogdanov_takens", "pb"), [[-0.25, 1]], atol=1e-10)
+    fold = result.isel(point=result.is_fold.values)
+    np.testing.assert_allclose(fold.p, -(fold.b**2) / 4, atol=1e-13)
+    np.testing.assert_array_equal(fold.n_unstable, fold.b > 1)
