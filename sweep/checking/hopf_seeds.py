@@ -1,6 +1,6 @@
 """The Hopf points on and beside a grid, from which its cycles can be picked up."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -18,6 +18,7 @@ from ddesweep.tasks.at_equilibrium import EquilibriumTask
 _MOST_CROSSINGS = 128
 _MOST_LINES = 9  # along each parameter
 _MOST_PARAMETERS = 6
+_WIDE = 4.0
 _TRIES_AT_A_PLACE = 3
 
 
@@ -41,12 +42,21 @@ def hopf_seeds(problem: Problem, lattice: Lattice) -> list[Seed]:
     ]
     in_delays = problem.sources(set().union(*(delay.names() for delay in system.delays)))
     found: list[tuple[float, Seed]] = []
-    searched: set[str] = set()
-    for names in ({*problem.axes, *problem.changes}, in_delays, set(free)):
-        for name in [name for name in free if name in names - searched][:_MOST_PARAMETERS]:
-            home = replace(problem, changes={}).without_axes()[system.parameters.index(name), 0]
-            found += _along(problem, lattice, task, name, home, name in in_delays)
-        searched |= names
+    searched: set[tuple[str, float]] = set()
+    homes, varied = replace(problem, changes={}).without_axes(), {*problem.axes, *problem.changes}
+    # A wide search is quick only along a delay, so the others wait until nothing nearer is found.
+    for names, widening in ((varied, 1.0), (in_delays, _WIDE), (varied, _WIDE), (set(free), _WIDE)):
+        wanted = [
+            (name, _WIDE if name in in_delays else widening) for name in free if name in names
+        ]
+        for name, factor in [each for each in wanted if each not in searched][:_MOST_PARAMETERS]:
+            searched.add((name, factor))
+            home = homes[system.parameters.index(name), 0]
+            found += _along(
+                problem, lattice, task, name, partial(_widened, home, name in in_delays, factor)
+            )
+            if found and name not in varied:
+                break
         if found:
             break
     found.sort(key=lambda each: each[0])
@@ -61,8 +71,7 @@ def _along(
     lattice: Lattice,
     task: EquilibriumTask,
     name: str,
-    home: float,
-    is_delay: bool,
+    widened: Callable[[np.ndarray], np.ndarray],
 ) -> Iterator[tuple[float, Seed]]:
     """On lines of the lattice in one parameter, each with its distance from the centre."""
     assert task.branch is not None
@@ -76,7 +85,9 @@ def _along(
         if name in problem.axes
         else base[system.parameters.index(name), :1]
     )
-    ends = _widened(values, home, is_delay)
+    ends = widened(values)
+    if ends[0] == ends[1]:
+        return
     ties = tuple(tie for tie in problem.followers([name]) if tie[0] != name)
     family = Family(task.branch, ties, (name,), ends[None], base, False)
     lines = find_crossings(family, _MOST_CROSSINGS)
@@ -110,14 +121,14 @@ def _along(
             )
 
 
-def _widened(values: np.ndarray, home: float, is_delay: bool) -> np.ndarray:
+def _widened(home: float, is_delay: bool, factor: float, values: np.ndarray) -> np.ndarray:
     """[2]: a range round `values` and the model's own value, which keeps their sign."""
     low, high = min(values[0], home), max(values[-1], home)
     if is_delay:
-        return np.array([0.0, 4 * high or 1.0])
+        return np.array([0.0, factor * high or 1.0])
     if low * high > 0:
-        return np.sort([low / 4, high * 4] if low > 0 else [low * 4, high / 4])
-    return np.array([low, high]) * 4 if low < high else np.array([-1.0, 1.0])
+        return np.array([low / factor, high * factor] if low > 0 else [low * factor, high / factor])
+    return np.array([low, high]) * factor if low < high else np.array([-1.0, 1.0])
 
 
 def _first(line: Line, origin: Origin | None) -> Orbit | None:

@@ -6,7 +6,7 @@ from scipy.interpolate import CubicSpline
 from ddesweep.kernels.compiled.cycles.scheme import COARSE, Orbit, node_phases
 from ddesweep.kernels.host.cycles.checking import remeshed
 from ddesweep.kernels.host.cycles.linearising import in_best_variables
-from ddesweep.kernels.host.cycles.newton import solved
+from ddesweep.kernels.host.cycles.newton import Solved, solved
 from ddesweep.kernels.host.cycles.profiles import as_states, asymmetry, sizes, swings, values_at
 from ddesweep.kernels.host.cycles.routes import Setting
 
@@ -14,11 +14,17 @@ _FIRST_INTERVALS = 48
 _NEAR = 0.5  # of its swing: how far Newton's method may take a simulated cycle
 
 
+def _from_afar(setting: Setting, guess: Orbit) -> Solved | None:
+    """Damped steps are cut to a share of the swing, which a weakly forced state hardly has. So whole ones go first."""
+    whole = solved(setting.system, True, guess) if setting.forced else None
+    return whole or solved(setting.system, setting.forced, guess, from_afar=True)
+
+
 def settled(setting: Setting, guess: Orbit) -> Orbit | None:
     """The solution that damped Newton steps reach from a rough `guess`, on a mesh that suits it."""
     for _ in range(3):
         meshed = remeshed(setting.system, guess)
-        if not (found := meshed and solved(setting.system, setting.forced, meshed, from_afar=True)):
+        if not (found := meshed and _from_afar(setting, meshed)):
             return None
         guess = found.orbit
     lowest = as_states(guess, guess.values.min(axis=(1, 2)))[: setting.system.own_states]
@@ -44,7 +50,7 @@ def from_samples(
     spline = CubicSpline(phases, values, axis=1, bc_type="periodic")
     guess = Orbit(edges, spline(node_phases(edges, COARSE)), np.array([period]), logs, parameters)
     guess = in_best_variables(setting.system, guess)
-    found = solved(setting.system, setting.forced, guess, from_afar=True)
+    found = _from_afar(setting, guess)
     if not found or not (orbit := settled(setting, found.orbit)):
         return None
     if setting.forced:
