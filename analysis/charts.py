@@ -1,4 +1,4 @@
-"""What scripts want from a stability chart: its boundary, its stable share and its regions."""
+"""What scripts want from a chart of roots or multipliers: its boundary, its stable share and its regions."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ from ddesweep.kernels.status import Regime, Status
 
 def _over(dataset: xr.Dataset, over: Sequence[str] | str | None) -> list[str]:
     """The axes of a slice: those given, or else the two longest."""
-    require_task(dataset, "stability")
+    require_task(dataset, "stability", "floquet")
     axes = axes_of(dataset)
     if over is None:
         return [
@@ -55,9 +55,12 @@ def stable_regions(dataset: xr.Dataset, over: Sequence[str] | str | None = None)
 def signed_level(dataset: xr.Dataset) -> xr.DataArray:
     """Negative where no root is unstable, positive where one is, and NaN where there is no answer.
 
-    A conserved quantity holds the abscissa at zero all over the stable side.
+    A conserved quantity holds the abscissa at zero all over the stable side. Without damping
+    the spectral radius is 1 there, so the count gives the sign.
     """
     level = dataset["abscissa"] if "abscissa" in dataset else dataset["n_unstable"] - 0.5
+    if "spectral_radius" in dataset:
+        level = np.sign(level) * abs(dataset["spectral_radius"] - 1)
     return level.where(level != 0, -np.finfo(float).tiny).where(dataset["status"] == Status.OK)
 
 
@@ -65,7 +68,7 @@ def boundary_lines(dataset: xr.Dataset) -> list[np.ndarray]:
     """The stability boundary of a plane, as arrays [points, 2] interpolated between cells."""
     from contourpy import contour_generator
 
-    require_task(dataset, "stability")
+    require_task(dataset, "stability", "floquet")
     dataset = dataset.squeeze([axis for axis in axes_of(dataset) if dataset.sizes[axis] == 1])
     axes = axes_of(dataset)
     if len(axes) != 2:

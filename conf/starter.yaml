@@ -21,7 +21,8 @@ axes:
 task: stability  # or simulate, crossings, curves, branches, floquet
 # simulate: {t_end: 500}
 # crossings: {along: r, start: 0.5, stop: 3}
-# branches: {along: tau1, start: 0, stop: 3}  # a diagram at each point: drop the axes first
+# branches: {along: tau1, start: 0, stop: 3}  # a whole diagram at each point: drop the axes first
+# floquet: {multipliers: 4}  # of the model's cycle; with t in the equations, give the model a period
 
 out: starter.zarr  # after a change, give another name or add overwrite=true
 figure: true

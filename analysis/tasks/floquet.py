@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ddesweep.analysis.charts import signed_level
 from ddesweep.analysis.figures.canvas import (
     BLUE,
     INK,
@@ -33,14 +34,14 @@ def _findings(dataset: xr.Dataset) -> Findings:
     if not (answered := counts.total() - counts[-1]):
         return
     if counts.total() > 1:
-        others = f"; up to {max(counts)} unstable multipliers elsewhere" * bool(max(counts))
+        others = f"; up to {max(counts)} outside the unit circle elsewhere" * bool(max(counts))
         yield "stable", f"{counts[0]:,} ({counts[0] / answered:.1%}){others}"
         kept = dataset[
             [name for name in ("spectral_radius", "period", "status") if name in dataset]
         ]
         yield from ((name.removeprefix("spectral_"), text) for name, text in ranges(kept))
         return
-    yield "unstable", f"{max(counts)} multipliers"
+    yield "unstable", f"{max(counts)} multiplier{'s' * (max(counts) != 1)}"
     yield "radius", f"{dataset['spectral_radius'].values.item():.7g}"
     if "period" in dataset:
         yield "period", f"{dataset['period'].values.item():.8g}"
@@ -72,12 +73,10 @@ def _draw(dataset: xr.Dataset, canvas: Canvas) -> Any:
     panels, radii = canvas.panels(len(parts)), [_radii(part) for part in parts]
     known = np.concatenate([each[np.isfinite(each)] for each in radii])
     style, bar = diverging(known[np.abs(known - 1) > _ACCURACY].clip(0, _LARGE), _RADIUS, 1.0)
-    # Without damping the radius is 1 all over the stable side, so the count gives the sign.
     stable, handles = "blue" if np.any(known < 1 - _ACCURACY) else "white", []
     for ax, part, radius in zip(panels, parts, radii, strict=True):
         mesh = shade(ax, part, radius, **style)
-        level = np.where(part["n_unstable"].values > 0, 1, -1) * (np.abs(radius - 1) + 1e-300)
-        handles += boundary(ax, part, level, stable) + mark_unanswered(ax, part)
+        handles += boundary(ax, part, signed_level(part).values, stable) + mark_unanswered(ax, part)
     canvas.figure.colorbar(mesh, ax=panels, **bar)
     return canvas.finish(panels, parts, handles)
 

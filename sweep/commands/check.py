@@ -35,7 +35,8 @@ def main(options: Namespace) -> None:
     problem.check()
     _show(problem)
     if not model.system.is_autonomous:
-        print("The equations contain t, so there is no equilibrium: use task=simulate.")
+        tasks = "floquet or " * (model.period is not None) + "simulate"
+        print(f"The equations contain t, so there is no equilibrium: use task={tasks}.")
         return
     if model.system.in_arrays and _is_large(model.system):
         print(
@@ -109,6 +110,7 @@ def _show(problem: Problem) -> None:
     }
     more = {
         "initial": [f"{state}={as_text(node)}" for state, node in model.initial.items()],
+        "period": [as_text(model.period)] if model.period is not None else [],
         "data": [
             f"{name}: {'×'.join(map(str, data.values.shape))} values from {data.values.min():g} to {data.values.max():g}"
             for name, data in model.data.items()

@@ -117,7 +117,9 @@ def _strand(
         for value in sorted(request.at, reverse=high < low):
             if min(low, high) < value < max(low, high):
                 ends = (before, after) if onward else (after, before)
-                if exact := locator.at_value(*ends, value, max(fineness, finer)):
+                if exact := locator.at_value(
+                    *ends, value, max(fineness, finer), not (point and onward)
+                ):
                     strand.points.append(point_of(exact, is_wanted=True))
                     strand.is_whole &= unstable(exact) >= 0
                 elif (

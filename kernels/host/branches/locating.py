@@ -24,7 +24,7 @@ _ON_THE_CIRCLE = 1e-7
 _NEAR = 0.5  # in ln|μ|: the multipliers that are watched for a hidden crossing
 _LONGEST_MOVE = 0.35
 _ROUNDS, _MOST_ROUNDS = 6, 24  # of halving: on suspicion, and on proof
-_NEARER = 1 / 16  # in size
+_NEARER = 1 / 256
 # In ln|μ|, where the equations are singular at the point itself.
 _CLEAR_OF_IT = 0.002 * np.array([-3, -2, -1, 1, 2, 3])
 
@@ -59,10 +59,18 @@ class Locator:
         self.line, self.system, self.wanted = line, line.system, wanted
 
     def guess(
-        self, first: Orbit, last: Orbit, share: float, fineness: float
+        self, first: Orbit, last: Orbit, share: float, fineness: float, is_origin: bool = False
     ) -> tuple[Orbit | None, Heading]:
-        """A `share` of the way along the chord, and the heading that keeps a solution level with it."""
+        """A `share` of the way along the chord, and the heading that keeps a solution level with it.
+
+        If `first` is an origin, the way is a parabola: the shape changes as the root of the share.
+        """
         chord = difference(last, first, self.line)
+        if is_origin:
+            moved = chord.times(share - 1)._replace(values=(np.sqrt(share) - 1) * chord.values)
+            guess = changed(last, moved, self.line)
+            behind = guess._replace(values=guess.values - 0.1 * chord.values)
+            return remeshed(self.system, guess, fineness), Heading(self.line, behind)
         guess, behind = (
             changed(last, chord.times(each - 1), self.line) for each in (share, share - 0.1)
         )
@@ -78,12 +86,14 @@ class Locator:
             self.system, False, guess, self.wanted, heading, fineness, tolerance, 1, _PATIENCE
         )
 
-    def at_value(self, first: Orbit, last: Orbit, value: float, fineness: float) -> Checked | None:
+    def at_value(
+        self, first: Orbit, last: Orbit, value: float, fineness: float, is_origin: bool
+    ) -> Checked | None:
         """The cycle at a value of the parameter that lies between theirs."""
         target, rough = float(self.line.place(value)), {}
 
         def gap(share: float) -> float:
-            guess, heading = self.guess(first, last, share, fineness)
+            guess, heading = self.guess(first, last, share, fineness, is_origin)
             if not (found := guess and solved(self.system, False, guess, heading)):
                 return np.nan
             rough[abs(miss := self.line.place_in(found.orbit.parameters) - target)] = found.orbit
@@ -100,7 +110,7 @@ class Locator:
 
     def nearer(self, origin: Orbit, cycle: Checked) -> list[Checked]:
         """A cycle much nearer to its `origin`, if that shows a bifurcation between them."""
-        guess, heading = self.guess(origin, cycle.solved.orbit, _NEARER, cycle.fineness)
+        guess, heading = self.guess(origin, cycle.solved.orbit, _NEARER, cycle.fineness, True)
         found = guess and checked(self.system, False, guess, 1, heading, cycle.fineness, patience=1)
         if not found or unstable(found) in (-1, unstable(cycle)):
             return []
