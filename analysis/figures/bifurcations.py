@@ -22,7 +22,7 @@ from ddesweep.kernels.status import Bifurcation, End
 
 # A label, a name, a marker, a colour, and the label's offset: points of two kinds often nearly meet.
 _SPECIALS = {
-    Bifurcation.HOPF: ("H", "Hopf", "o", RED, (7, -9)),
+    Bifurcation.HOPF: ("H", "Hopf", "o", RED, (-8, -9)),
     Bifurcation.FOLD: ("F", "fold", "s", INK, (-8, 7)),
     Bifurcation.BRANCH_POINT: ("BP", "branch point", "D", "#8c510a", (-10, -10)),
     Bifurcation.CYCLE_FOLD: ("CF", "cycle fold", "s", "#1b7837", (-11, 7)),
