@@ -107,7 +107,7 @@ def last_present(family: Family, links: Links, rounds: int) -> np.ndarray:
 
 
 def jumps(
-    family: Family, links: Links, first: np.ndarray, last: np.ndarray, halvings: int = 24
+    family: Family, links: Links, first: np.ndarray, last: np.ndarray, *, halvings: int = 24
 ) -> np.ndarray:
     """The links over which the state jumps from `first` to `last` [n, links], as between two sheets
     that fold over each other, or has a gap.

@@ -46,8 +46,8 @@ class _OnSheets(Curve):
         super().__init__(family.branch, units)
         self.plane = plane
         self.lines = [
-            Line(self.system, family.ties, name, *ends, family.base[:, [plane.lane]])
-            for name, ends in zip(family.free, family.ranges.tolist(), strict=True)
+            Line(self.system, family.ties, name, low, high, family.base[:, [plane.lane]])
+            for name, (low, high) in zip(family.free, family.ranges.tolist(), strict=True)
         ]
         self.kernels = [sensitivities(self.system, family.ties, name) for name in family.free]
 
