@@ -23,7 +23,7 @@ from ddesweep.kernels.model.system import System
 
 MOST_STATES = 8
 MOST_INTERVALS = 128
-MOST_DEPTH = 8
+_MOST_WORK = 3e6  # products in Arnoldi's method, beyond which the host is as quick
 WORTH_A_KERNEL = 48  # points
 _FIRST_STEPS, _MOST_STEPS = 16, 64  # of Arnoldi's method
 _NEWTON_STEPS = 8
@@ -37,8 +37,7 @@ _ritz_pairs = Batched(ritz_pairs, widths.RITZ, own_sums=True)
 
 
 @lru_cache(maxsize=256)
-def _kernel(system: System, shape: Shape, nodes: int) -> Batched:
-    entries = len(set(system.reads[:, 1])) * shape.depth * nodes * shape.steps
+def _kernel(system: System, shape: Shape, entries: int) -> Batched:
     return Batched(partial(projected, system, shape), widths.orbits(entries), own_sums=True)
 
 
@@ -50,9 +49,14 @@ def shape_for(setting: Setting, orbit: Orbit, constant: bool = False) -> Shape:
     return Shape(depth, steps, setting.forced, constant)
 
 
-def _is_affordable(shape: Shape, orbit: Orbit) -> bool:
-    is_small = len(orbit.widths) <= MOST_INTERVALS
-    return is_small and shape.steps <= _MOST_STEPS and shape.depth <= MOST_DEPTH
+def _basis_entries(system: System, shape: Shape, orbit: Orbit) -> int:
+    nodes = len(orbit.widths) * FINE
+    return len(set(system.reads[:, 1])) * shape.depth * nodes * shape.steps
+
+
+def _is_affordable(system: System, shape: Shape, orbit: Orbit) -> bool:
+    is_small = len(orbit.widths) <= MOST_INTERVALS and shape.steps <= _MOST_STEPS
+    return is_small and _basis_entries(system, shape, orbit) * shape.steps <= _MOST_WORK
 
 
 def scale_of(orbit: Orbit) -> np.ndarray:
@@ -74,7 +78,7 @@ class Iterated(NamedTuple):
 
 def _stepped(system: System, shape: Shape, orbit: Orbit, scale: np.ndarray) -> Iterated:
     """A step counts as longer if Arnoldi's method has not settled on it."""
-    projection, step = _kernel(system, shape, orbit.values[0, ..., 0].size)(orbit, scale)
+    projection, step = _kernel(system, shape, _basis_entries(system, shape, orbit))(orbit, scale)
     length = np.zeros(len(orbit.period))
     if step is not None:
         length = (np.abs(step.values).max(axis=(1, 2)) / scale).max(axis=0)
@@ -104,7 +108,7 @@ def _iterated(
 def corrected_together(setting: Setting, guess: Orbit) -> Corrected:
     """Newton's method in every lane."""
     shape, scale = shape_for(setting, guess), scale_of(guess)
-    if not _is_affordable(shape, guess):
+    if not _is_affordable(setting.system, shape, guess):
         return Corrected(guess, scale, np.full(len(guess.period), np.inf))
     found = _iterated(setting.system, shape, guess, scale, _ON_THE_WAY)
     scale = scale_of(found.orbit)
@@ -129,7 +133,7 @@ def halved(orbit: Orbit) -> Orbit:
 def refined(setting: Setting, guess: Orbit, constant: bool = False) -> Iterated | None:
     """The solutions at the fine degree, unless the delays are too long for the kernel."""
     shape, fine = shape_for(setting, guess, constant), on_mesh(guess, guess.edges, FINE)
-    if not _is_affordable(shape, guess):
+    if not _is_affordable(setting.system, shape, guess):
         return None
     return _iterated(setting.system, shape, fine, scale_of(fine), _ARRIVED)
 
@@ -160,7 +164,7 @@ def check_together(
         ):
             if again.sum() >= least:
                 guess = take(fine.orbit, again)
-                if _is_affordable(then, guess := change(guess) if change else guess):
+                if _is_affordable(system, then, guess := change(guess) if change else guess):
                     retried = _iterated(system, then, guess, scale[:, again], _EXACT)
                     waiting.append((points[again], retried, then))
 
