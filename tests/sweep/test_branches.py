@@ -94,14 +94,14 @@ def test_units_a_fast_step_and_an_absent_state_change_nothing():
         "parameters": {"b": 1.5e-6, "g": 1e-6, "K": 3e12},
         "equilibrium": {"x": 2.7e12, "v": 2.7e12, "idle": 0},
     }
-    result = branches(model, "b", 1.2e-6, 1.6e-6, doublings=0)
+    result = branches(model, "b", 1.1e-6, 1.56e-6, doublings=0)
     assert result.status == 0
     assert [value for _, value in specials(result)] == near([1e-6 * HOPF, 1e-6 * DOUBLING])
 
 
 def test_hutchinsons_spikes_from_a_rate_of_zero_until_they_underflow():
     model = {"equations": {"x": "r*x*(1 - x(t - 1))"}, "parameters": {"r": 1}, "positive": True}
-    result = branches(model, "r", 0, 7, at=[2, 3])
+    result = branches(model, "r", 0, 6.5, at=[2, 3])
     assert result.status == 0
     assert specials(result) == [("hopf", near(np.pi / 2))]
     assert ends(result)[1] == ("hopf", "underflow")
@@ -132,7 +132,7 @@ def test_an_exact_cycle_stable_and_unstable_with_its_profile():
 
 
 def test_lis_doubling_and_both_its_cycles():
-    result = branches("stage_structured", "tau2", 0.5, 0.6, {"parameters": {"tau1": 3.1}}, at=0.6)
+    result = branches("stage_structured", "tau2", 0.4, 0.6, {"parameters": {"tau1": 3.1}}, at=0.6)
     assert result.status == 0
     assert specials(result)[-1] == ("period_doubling", near(0.550545992))
     assert result.special_period.dropna("special")[-1] == near(2.673436118)
@@ -149,7 +149,7 @@ def test_lis_cycle_along_the_other_delay_and_his_torus():
     assert cycle.period == near(2.4926317882)
     assert extremes(cycle, "y") == near([0.1999305245, 3.600089526])
     assert cycle.multipliers[:2].values == near([0.900292942, -0.380187233 + 0.424444273j])
-    result = branches("stage_structured", "tau1", 8.8, 8.9, config)
+    result = branches("stage_structured", "tau1", 8.6, 8.88, config)
     assert specials(result)[1:] == [("torus", near(8.87069832))]
     torus = result.isel(point=int(result.special_point[1]))
     assert (torus.period, torus.multipliers[0]) == (
@@ -172,7 +172,7 @@ def test_yang_and_lins_model_is_bistable():
     assert [each.multipliers[0] for each in known] == near([1.121612589, 0.95155377, 1.017781203])
     assert [each.minimum[0] for each in known] == near([0.01190839852, 5.07545393e-5, 0.7741350812])
     assert (without_z.n_unstable, extremes(without_z, "z")) == (0, [0, 0])
-    result = branches(model, "tau2", 6.6, 6.7, {"parameters": {"tau1": 2.9105}}, at=6.7)
+    result = branches(model, "tau2", 6, 6.7, {"parameters": {"tau1": 2.9105}}, at=6.7)
     (cycle,) = cycles_at(result, 6.7)
     assert (cycle.period, cycle.multipliers[0]) == (near(38.884701411), near(0.993464603))
     assert extremes(cycle, "x") == near([0.7822815602, 0.8197795324])
@@ -271,9 +271,18 @@ def test_a_sweep_resumes_and_joins_special_points_into_curves(tmp_path, monkeypa
     assert len(computed) == 1
 
 
+def test_a_fold_nearer_to_its_hopf_point_than_the_first_cycle():
+    result = branches(RINGS, "m", -0.5, 0.01, {"parameters": {"a": 0.002}})
+    assert specials(result) == [("hopf", near(0)), ("cycle_fold", near(-1e-6, 1e-5))]
+
+
 def test_too_little_room_and_too_narrow_a_range_are_told():
     assert (
-        meanings(branches(MACKEY_GLASS, "b", 1.3, 1.6, doublings=0, max_special=1).status)
+        meanings(
+            branches(
+                MACKEY_GLASS, "b", 1.3, 1.337, max_points=10, at=[*np.linspace(1.3, 1.33, 11)]
+            ).status
+        )
         == "overflow"
     )
     assert "widen it" in branches(MACKEY_GLASS, "b", 1.55, 1.56).dde.summarise()

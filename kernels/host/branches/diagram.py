@@ -26,7 +26,8 @@ def diagram(family: Family, request: Request) -> list[Strand]:
     strands, hopfs = equilibrium_strands(family, line, request)
     origins = [hopf.origin for hopf in hopfs if hopf.origin and _is_possible(family, hopf.origin)]
     for generation in range(1 + request.doublings):
-        began, new = End.PERIOD_DOUBLING if generation else End.HOPF, []
+        began = End.PERIOD_DOUBLING if generation else End.HOPF
+        new: list[Strand] = []
         while origins:
             origin, *origins = origins
             found, arrival = _cycles_from(line, origin, began, origins, request)
@@ -92,9 +93,9 @@ def _strand(
             is_wanted or value in request.at,
         )
 
-    head = locator.nearer(origin.orbit, trail.cycles[0]) if origin else []
+    head = locator.nearer(origin.orbit, trail.cycles[0], 1) if origin else []
     landing = trail.arrival and _in_phase(trail.arrival.orbit, trail.cycles[-1].solved.orbit)
-    tail = locator.nearer(landing, trail.cycles[-1]) if landing else []
+    tail = locator.nearer(landing, trail.cycles[-1], -1) if landing else []
     cycles = locator.filled_in([*head, *trail.cycles, *tail])
     stations: list[tuple[Orbit, float, Point | None]] = (
         [(origin.orbit, 1.0, None)] if origin else []

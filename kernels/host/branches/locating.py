@@ -108,13 +108,19 @@ class Locator:
             self.system, False, guess, self.wanted, None, fineness, required=1, patience=_PATIENCE
         )
 
-    def nearer(self, origin: Orbit, cycle: Checked) -> list[Checked]:
-        """A cycle much nearer to its `origin`, if that shows a bifurcation between them."""
+    def nearer(self, origin: Orbit, cycle: Checked, onward: float) -> list[Checked]:
+        """A cycle much nearer to its `origin`, if that shows a bifurcation between them.
+
+        `onward` is 1 if the branch leaves the origin, and -1 if it arrives there.
+        """
         guess, heading = self.guess(origin, cycle.solved.orbit, _NEARER, cycle.fineness, True)
         found = guess and checked(self.system, False, guess, 1, heading, cycle.fineness, patience=1)
         if not found or unstable(found) in (-1, unstable(cycle)):
             return []
-        values, errors, _ = found.multipliers
+        values, errors = found.multipliers.values, found.multipliers.errors
+        found = found._replace(
+            solved=found.solved._replace(tangent=found.solved.tangent.times(onward))
+        )
         return [found] * bool(np.all(np.abs(np.abs(values) - 1) > 1e-8 + _MARGIN * errors))
 
     def filled_in(self, cycles: list[Checked]) -> list[Checked]:
@@ -167,13 +173,19 @@ class Locator:
                 each.kind == one.kind and abs(each.share - one.share) < 1e-5 for each in found
             ):
                 found.append(one)
+        # A step turns once at most. A multiplier that passes 1 short of the turn is at a branch point.
+        folds = [each for each in found if each.kind == Bifurcation.CYCLE_FOLD]
+        way = first.solved.tangent.place
+        folds.sort(key=lambda each: way * self.line.place_in(each.cycle.solved.orbit.parameters))
+        found = [each for each in found if each.kind != Bifurcation.CYCLE_FOLD] + folds[-1:]
+        found += [each._replace(kind=Bifurcation.BRANCH_POINT) for each in folds[:-1]]
         return sorted(found, key=lambda each: each.share), whole
 
     def _crossing(self, first: Checked, last: Checked, rank: int) -> Found | None:
         low, high = (levels(cycle, rank + 1)[rank] for cycle in (first, last))
         values = [self.line.value_in(cycle.solved.orbit.parameters) for cycle in (first, last)]
         # In the multiplier's size, the error that would move the point by `_LOCATED`.
-        allowed = _LOCATED * size_of(self.line, np.mean(values)) * abs(high - low) / np.ptp(values)
+        allowed = _LOCATED * size_of(self.line, sum(values) / 2) * abs(high - low) / np.ptp(values)
         tolerance = np.clip(allowed / 3, _TIGHTEST, TOLERANCE)
         seen = {0.0: first, 1.0: last}
 
