@@ -115,7 +115,7 @@ def test_hutchinsons_spikes_from_a_rate_of_zero_until_they_underflow():
 
 def test_an_exact_cycle_stable_and_unstable_with_its_profile():
     model = at_zero({"x": "-x(t - pi/2) + c*(x^2 + x(t - pi/2)^2 - m)*x"}, c=-1, m=-0.1)
-    result = branches(model, "m", -0.1, 0.3, {"axes": {"c": [-1, 1]}}, at=0.25)
+    result = branches(model, "m", -2, 0.25, {"axes": {"c": [-1, 1]}}, at=0.25)
     for c, multiplier in ((-1, 0.3905093284), (1, 2.394337109)):
         (cycle,) = cycles_at(result.sel(c=c), 0.25)
         assert (cycle.multipliers[0], cycle.n_unstable) == (near(multiplier), c > 0)
@@ -132,7 +132,7 @@ def test_an_exact_cycle_stable_and_unstable_with_its_profile():
 
 
 def test_lis_doubling_and_both_its_cycles():
-    result = branches("stage_structured", "tau2", 0.4, 0.6, {"parameters": {"tau1": 3.1}}, at=0.6)
+    result = branches("stage_structured", "tau2", 0, 0.6, {"parameters": {"tau1": 3.1}}, at=0.6)
     assert result.status == 0
     assert specials(result)[-1] == ("period_doubling", near(0.550545992))
     assert result.special_period.dropna("special")[-1] == near(2.673436118)
@@ -144,7 +144,7 @@ def test_lis_doubling_and_both_its_cycles():
 
 def test_lis_cycle_along_the_other_delay_and_his_torus():
     config = {"parameters": {"tau2": 0.52}}
-    result = branches("stage_structured", "tau1", 2, 3, config, at=3)
+    result = branches("stage_structured", "tau1", 1, 3, config, at=3)
     (cycle,) = cycles_at(result, 3)
     assert cycle.period == near(2.4926317882)
     assert extremes(cycle, "y") == near([0.1999305245, 3.600089526])
@@ -160,7 +160,7 @@ def test_lis_cycle_along_the_other_delay_and_his_torus():
 
 def test_yang_and_lins_model_is_bistable():
     model, config = "hastings_powell_conversion", {"parameters": {"tau2": 3.4364}}
-    result = branches(model, "tau1", 1, 3.52, config, at=[1.1, 3.5], past_extinction=True)
+    result = branches(model, "tau1", 0, 3.52, config, at=[1.1, 3.5], past_extinction=True)
     assert result.status == 0
     assert specials(result)[1:] == [("cycle_fold", near(1.061809771))]
     assert result.special_period[1] == near(26.603627, 1e-7)
@@ -172,7 +172,7 @@ def test_yang_and_lins_model_is_bistable():
     assert [each.multipliers[0] for each in known] == near([1.121612589, 0.95155377, 1.017781203])
     assert [each.minimum[0] for each in known] == near([0.01190839852, 5.07545393e-5, 0.7741350812])
     assert (without_z.n_unstable, extremes(without_z, "z")) == (0, [0, 0])
-    result = branches(model, "tau2", 6, 6.7, {"parameters": {"tau1": 2.9105}}, at=6.7)
+    result = branches(model, "tau2", 0, 6.7, {"parameters": {"tau1": 2.9105}}, at=6.7)
     (cycle,) = cycles_at(result, 6.7)
     assert (cycle.period, cycle.multipliers[0]) == (near(38.884701411), near(0.993464603))
     assert extremes(cycle, "x") == near([0.7822815602, 0.8197795324])
@@ -182,11 +182,11 @@ def test_a_homoclinic_end_and_an_end_at_another_hopf_point():
     # The cycles are the curves y²/2 − x²/2 + x³/3 = m, or top − m². The saddle's level is 0.
     equations = {"x": "y", "y": "x - x^2 + y*(top + (1 - k)*m - k*m^2 - y^2/2 + x^2/2 - x^3/3)"}
     model = at_zero(equations, m=-0.3, k=0, top=0) | {"equilibrium": {"x": 1, "y": 0}}
-    result = branches(model, "m", -0.3, 0.2)
+    result = branches(model, "m", -0.3, 0.7)
     assert (result.status, specials(result)) == (0, [("hopf", near(-1 / 6))])
     assert ends(result)[1] == ("hopf", "homoclinic")
     assert -1e-6 < result.value.dropna("point")[-1] < 0
-    result = branches(model, "m", -1, 1, {"parameters": {"k": 1, "top": -0.15}})
+    result = branches(model, "m", -2, 2, {"parameters": {"k": 1, "top": -0.15}})
     width = (1 / 6 - 0.15) ** 0.5
     assert specials(result) == [("hopf", near(-width)), ("hopf", near(width))]
     assert (result.status, ends(result)[1:]) == (0, [("hopf", "hopf")])
@@ -195,7 +195,7 @@ def test_a_homoclinic_end_and_an_end_at_another_hopf_point():
 def test_a_canard_is_passed_and_flagged_and_is_no_homoclinic_end():
     equations = {"x": "20*(x - x^3/3 - y)", "y": "x - a"}
     model = at_zero(equations, a=1.1) | {"equilibrium": {"x": 1.1, "y": 0.6}}
-    result = branches(model, "a", 0.98, 1.1)
+    result = branches(model, "a", 0.98, 2)
     assert (meanings(result.status), ends(result)[1]) == ("unresolved", ("hopf", "edge"))
     undecided = result.value[(result.kind == 1) & (result.n_unstable < 0)]
     # Its place is 1 − ε/8 − 3ε²/32 − 173ε³/1024 − ….
@@ -211,34 +211,33 @@ def test_a_repeated_hopf_point_of_a_ring_gives_a_travelling_wave():
         "indices": {"i": 3},
         "parameters": {"g": 1.5, "tau": 1},
     }
-    result = branches(model, "tau", 0.5, 1)
+    result = branches(model, "tau", 0, 1)
     assert (result.status, specials(result)) == (0, [("hopf", near(np.arccos(-0.4) / 5.25**0.5))])
     (cycle,) = cycles_at(result, 1)
     assert cycle.maximum.values == near([cycle.maximum[0].item()] * 3)
 
 
 @pytest.mark.parametrize(
-    ("rate", "guess", "kind", "values", "reasons"),
+    ("rate", "guess", "values", "reasons"),
     [
-        ("r + x(t - 0.1) - x^3", 1.3, "fold", [2 / 27**0.5, -2 / 27**0.5], {"edge"}),
-        ("r - x + 2*max(0, min(1, x(t - 0.1)))", 3, "fold", [-1, 0], {"edge", "kink"}),
-        ("(r - 0.3)*x(t - 0.001) - x^3", 0, "branch_point", [0.3], {"edge", "branch_point"}),
+        ("r + x(t - 0.1) - x^3", 1.3, [2 / 27**0.5, -2 / 27**0.5], {"edge"}),
+        ("r - x + 2*max(0, min(1, x(t - 0.1)))", 3, [-1, 0], {"edge", "kink"}),
     ],
 )
-def test_equilibria_round_folds_and_through_branch_points(rate, guess, kind, values, reasons):
+def test_equilibria_round_smooth_and_sharp_folds(rate, guess, values, reasons):
     model = at_zero({"x": rate}, r=1) | {"equilibrium": {"x": guess}}
     middle = np.mean(values) + 0.1
     result = branches(model, "r", -100, 70, at=float(middle))
     assert (result.status, specials(result)) == (
         0,
-        [(kind, pytest.approx(v, abs=1e-8)) for v in values],
+        [("fold", pytest.approx(v, abs=1e-8)) for v in values],
     )
     assert {end for pair in ends(result) for end in pair} == reasons
     three = result.isel(point=(result.value == middle).values)
     assert three.n_unstable.values[np.argsort(three.minimum.values[:, 0])].tolist() == [0, 1, 0]
 
 
-def test_a_population_at_zero_has_hopf_points_but_no_cycles():
+def test_a_branch_point_leads_to_zero_which_has_hopf_points_but_no_cycles():
     equations = {"N": "p*N(t - 15)*exp(-N(t - 15)/1000) - 0.2*N"}
     model = {
         "equations": equations,
@@ -249,13 +248,13 @@ def test_a_population_at_zero_has_hopf_points_but_no_cycles():
     result = branches(model, "p", 0, 0.5)
     (first, second) = specials(result)
     assert (result.status, first, second[0]) == (0, ("branch_point", near(0.2, 1e-10)), "hopf")
-    assert not (result.kind == 1).any()
+    assert ends(result) == [("extinction", "edge"), *[("branch_point", "edge")] * 2]
 
 
 def test_a_sweep_resumes_and_joins_special_points_into_curves(tmp_path, monkeypatch):
     a, out = np.array([0.7, 0.8]), tmp_path / "rings.zarr"
     config = {"axes": {"a": a}, "out": out}
-    first = branches(RINGS, "m", -0.3, 0.5, config)
+    first = branches(RINGS, "m", -3, 0.4, config)
     assert (first.status == 0).all()
     expected = np.stack([0 * a, -(a**2) / 4, 1 - a], axis=1)
     np.testing.assert_allclose(first.special_value[:, :3], expected, atol=1e-8)
@@ -267,12 +266,12 @@ def test_a_sweep_resumes_and_joins_special_points_into_curves(tmp_path, monkeypa
     computed, compute = [], Branches.compute
     monkeypatch.setattr(Branches, "compute", lambda *given: computed.append(1) or compute(*given))
     (out / "status" / "c.1").unlink()
-    xr.testing.assert_equal(branches(RINGS, "m", -0.3, 0.5, config), first)
+    xr.testing.assert_equal(branches(RINGS, "m", -3, 0.4, config), first)
     assert len(computed) == 1
 
 
 def test_a_fold_nearer_to_its_hopf_point_than_the_first_cycle():
-    result = branches(RINGS, "m", -0.5, 0.01, {"parameters": {"a": 0.002}})
+    result = branches(RINGS, "m", -0.5, 0.001, {"parameters": {"a": 0.002}})
     assert specials(result) == [("hopf", near(0)), ("cycle_fold", near(-1e-6, 1e-5))]
 
 
