@@ -100,7 +100,8 @@ def check_curves(seed: int, random: Random, report: Report) -> None:
         > 0.004
     )
     chosen = random.permutation(centres[clear])[:60]
-    some = found.isel(point=random.permutation(found.sizes["point"])[:20])
+    on_sheet = np.flatnonzero((found.is_fold != 1) & (found.other_sheet != 1))  # the twin has one
+    some = found.isel(point=random.permutation(on_sheet)[:20])
     fault = _wrong_count(
         twin,
         _places(fixed, names, [cells[name][chosen[:, i]] for i, name in enumerate(names)]),

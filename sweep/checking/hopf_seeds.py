@@ -44,6 +44,8 @@ def hopf_seeds(problem: Problem, lattice: Lattice) -> list[Seed]:
     found: list[tuple[float, Seed]] = []
     searched: set[tuple[str, float]] = set()
     homes, varied = replace(problem, changes={}).without_axes(), {*problem.axes, *problem.changes}
+    zeroed = system.delay_values(np, homes * (1 - np.eye(len(homes))))
+    in_delays -= set(np.array(system.parameters)[~np.isfinite(zeroed).all(axis=0)])  # as a speed is
     # A wide search is quick only along a delay, so the others wait until nothing nearer is found.
     for names, widening in ((varied, 1.0), (in_delays, _WIDE), (varied, _WIDE), (set(free), _WIDE)):
         wanted = [

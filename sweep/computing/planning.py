@@ -30,7 +30,7 @@ def plan(work: Work) -> Plan:
     limit = min(work.layout.blocks.points(0), work.task.block_points()[1])
     with one_blas_thread():
         prepare(work.task)
-        points = max(1, limit // 256)
+        points = min(limit, max(work.task.fewest_timed, limit // 256))
         _timed(work, _patch(work, points, 0))
         start_up = time.time() - process.create_time()
         while points < limit and _timed(work, _patch(work, points, 0))[0] < _SECONDS_A_PLACE / 2:

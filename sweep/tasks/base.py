@@ -22,6 +22,7 @@ class Task(ABC):
         self.problem, self.settings = problem, settings
         self.system = problem.model.system
         self.long_axis: int | None = None  # one that the task would rather have whole in a block
+        self.fewest_timed = 1  # points in a patch whose cost says something of a block's
 
     def check(self) -> None:
         """Refuses parameter values that no task can use."""

@@ -60,6 +60,7 @@ class Floquet(Task):
             shaping = problem.axes_behind(shaping_names(model))
             free = [i for i, axis in enumerate(problem.axes) if axis not in shaping]
             self.long_axis = max(free, key=lambda i: problem.shape[i], default=None)
+        self.fewest_timed = 2048 if problem.size >= _WORTH_COMPILING else 1
         self.method: Atlas | Direct | None = None
 
     def check(self) -> None:

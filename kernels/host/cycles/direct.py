@@ -101,13 +101,13 @@ def _solve_together(setting: Setting, direct: Direct, orbit: Orbit, answers: Ans
     system, meshes = setting.system, _Meshes(setting.system, direct, orbit)
     smooth = ~rests_on_a_switch(system, orbit)
     whole = smooth & np.all(np.abs(read_lags(system, orbit) - 1) <= 4 * EPSILON, axis=0)
-    if whole.sum() >= batches.WORTH_A_KERNEL and len(system.states) <= whole_periods.MOST_STATES:
+    if whole.any() and len(system.states) <= whole_periods.MOST_STATES:
         mesher = partial(meshes.edges, MOST_INTERVALS)
         whole_periods.solve_by_series(
             system, orbit, meshes.order[whole[meshes.order]], mesher, answers
         )
     points = np.flatnonzero(smooth & (answers.status != 0))
-    if len(points) < batches.WORTH_A_KERNEL:
+    if len(points) < (batches.WORTH_A_KERNEL if whole.any() else 1):
         return
     probes = min(max(_PROBES, *map(len, meshes.breaks), int(2 * meshes.least)), _MESH_SIZES[-1])
     probing, orbit = meshes.edges(probes, points, probes), take(orbit, points)

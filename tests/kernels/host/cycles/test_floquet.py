@@ -169,6 +169,15 @@ def test_a_dense_grid_of_forced_solutions(alone):
     assert_close([result.minimum[0], result.maximum[0]], [0.9059917300, 1.068105004])
 
 
+def test_workers_share_the_blocks_and_a_lost_one_is_made_again(tmp_path):
+    config = {"axes": {"r": span(1.7, 2.2, 6)}, "block_size": 2, "out": tmp_path / "a.zarr"}
+    shared = floquet(HUTCHINSON, **config, cluster={"workers": 2}).load()
+    (tmp_path / "a.zarr" / "status" / "c" / "1").unlink()
+    assert (ddesweep.open(config["out"]).status == 1).sum() == 2
+    assert floquet(HUTCHINSON, **config).equals(shared)
+    assert (shared.status == 0).all()
+
+
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
