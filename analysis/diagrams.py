@@ -117,14 +117,24 @@ def links(first: Marks, second: Marks, span: float) -> tuple[np.ndarray, np.ndar
     )
     alike = (first.kind[:, None] == second.kind) & (first.side[:, None] == second.side)
     gaps = np.where(alike, gaps, np.inf)
-    i, j = np.nonzero(gaps < _FURTHEST)
-    reach = _CLEARER * gaps[i, j, None] + 1e-9
-    alone = ((gaps[i] <= reach).sum(axis=1) == 1) & ((gaps.T[j] <= reach).sum(axis=1) == 1)
-    i, j = i[alone], j[alone]
+    i, j = _clear_pairs(gaps)
     # A delay repeats each curve, and a coarse axis can put one where the next was. But the count
     # changes along a curve only where another crosses it.
     swapped = (first.value[i, None] - first.value[i]) * (
         second.value[j, None] - second.value[j]
     ) < 0
-    sound = (first.n_unstable[i] == second.n_unstable[j]) | swapped.any(axis=1)
-    return i[sound], j[sound]
+    same = first.n_unstable[:, None] == second.n_unstable
+    sound = same[i, j] | swapped.any(axis=1)
+    i, j = i[sound], j[sound]
+    # So the count also tells apart curves that run side by side.
+    gaps[i] = gaps[:, j] = gaps[~same] = np.inf
+    more = _clear_pairs(gaps)
+    return np.append(i, more[0]), np.append(j, more[1])
+
+
+def _clear_pairs(gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns that are near each other, and have no rival."""
+    i, j = np.nonzero(gaps < _FURTHEST)
+    reach = _CLEARER * gaps[i, j, None] + 1e-9
+    alone = ((gaps[i] <= reach).sum(axis=1) == 1) & ((gaps.T[j] <= reach).sum(axis=1) == 1)
+    return i[alone], j[alone]

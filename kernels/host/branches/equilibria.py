@@ -33,6 +33,16 @@ class Traced(NamedTuple):
     turns: tuple[bool, bool] = (False, False)  # at a kink, the curve goes back in the parameter
 
 
+class _Mark(NamedTuple):
+    """A special point of an arc."""
+
+    kind: Bifurcation
+    length: float
+    period: float = np.nan
+    is_shared: bool = False  # with another arc
+    exact: np.ndarray | None = None  # [n + 1, 1], where the arc's own point is too rough
+
+
 def equilibrium_strands(
     family: Family, line: Line, request: Request
 ) -> tuple[list[Strand], list[Hopf]]:
@@ -117,23 +127,56 @@ def _strand(
     family: Family, curve: RestCurve, traced: Traced, request: Request, known: list[np.ndarray]
 ) -> tuple[Strand, list[Hopf]]:
     """`known` gathers the points that arcs share, so that each is listed once."""
-    arc, line = traced.arc, curve.line
+    arc, strand = traced.arc, Strand(Solution.EQUILIBRIUM, traced.ends)
     along, junctions = ArcFamily(family, curve, arc), _junctions(arc)
-    strand = Strand(Solution.EQUILIBRIUM, traced.ends)
     lengths, omega, strand.is_whole = _crossings(family, along, junctions, traced.ends)
     hopfs = hopf_points(along, along.at_lengths(lengths[omega > 0]), omega[omega > 0])
-    beside = np.add.outer([-CROSSING_STEP, CROSSING_STEP], lengths)
-    slopes = along.arc_at(beside.ravel()).tangents[-1].reshape(2, -1) if len(lengths) else beside
-    real = np.where(slopes[0] * slopes[1] < 0, Bifurcation.FOLD, Bifurcation.BRANCH_POINT)
-    corners = arc.lengths[[0, -1]][list(traced.turns)]
-    kinds = [
-        *np.where(omega > 0, Bifurcation.HOPF, real),
-        *[Bifurcation.BRANCH_POINT] * len(junctions),
-        *[Bifurcation.FOLD] * len(corners),
+    marks = [
+        _Mark(Bifurcation.HOPF, *pair)
+        for pair in zip(lengths[omega > 0], 2 * np.pi / omega[omega > 0], strict=True)
     ]
-    marked = np.concatenate([lengths, junctions, corners])
-    periods = np.full(len(marked), np.nan)
-    periods[: len(omega)] = np.where(omega > 0, 2 * np.pi / omega, np.nan)
+    marks += [_Mark(kind, at) for at in lengths[omega == 0] if (kind := _real_kind(along, at))]
+    marks += [
+        _Mark(Bifurcation.FOLD, at, is_shared=True)
+        for at in arc.lengths[[0, -1]][list(traced.turns)]
+    ]
+    for length in junctions:
+        near = along.spline([length])
+        exact = curve.junction(near, curve.row_sizes(arc))
+        if exact is not None and np.linalg.norm(exact - near) < _SAME_JUNCTION:
+            marks.append(_Mark(Bifurcation.BRANCH_POINT, length, is_shared=True, exact=exact))
+        else:
+            strand.is_whole &= _is_at_edge(near[:, 0])
+    points, order = _points(along, arc, marks, request.at)
+    strand.points = [points[i] for i in order]
+    strand.is_whole &= all(point.n_unstable >= 0 for point in points if point.is_wanted)
+    for mark, point in zip(marks, points, strict=False):
+        place = along.spline(mark.length)
+        if mark.kind == Bifurcation.BRANCH_POINT and _is_at_edge(place):
+            continue
+        if mark.is_shared:
+            if any(np.linalg.norm(place - other) < _SAME_JUNCTION for other in known):
+                continue
+            known.append(place)
+        strand.specials.append(Special(mark.kind, point.value, mark.period, point))
+    return strand, hopfs
+
+
+def _real_kind(along: ArcFamily, length: float) -> Bifurcation | None:
+    """Of a zero root that is at no junction. None if it only touches zero, as at a cusp."""
+    sides = np.array([-1, 1])
+    if along.arc_at(length + CROSSING_STEP * sides).tangents[-1].prod() < 0:
+        return Bifurcation.FOLD
+    counts = along.counts(along.at_lengths(length + _SAME_JUNCTION * sides))
+    return Bifurcation.BRANCH_POINT if np.ptp(counts) else None
+
+
+def _points(
+    along: ArcFamily, arc: Arc, marks: list[_Mark], at: tuple[float, ...]
+) -> tuple[list[Point], list[int]]:
+    """Those at the `marks` first. Also the order along the arc of those that passed their check."""
+    curve, line = along.curve, along.curve.line
+    marked = np.array([mark.length for mark in marks])
     # The tiny steps across a branch point add nothing to a diagram.
     ordinary = arc.lengths[np.abs(arc.lengths - np.append(marked, -1)[:, None]).min(axis=0) > 1e-3]
     # However narrow a window between two special points is, a point inside shows its stability.
@@ -141,7 +184,7 @@ def _strand(
     empty = np.diff(np.searchsorted(ordinary, edges)) == 0
     inside = (edges[:-1] + np.diff(edges) / 2)[empty]
     ordinary = np.setdiff1d(np.concatenate([ordinary, inside, arc.lengths[[0, -1]]]), marked)
-    wanted, values = _at_values(along, np.union1d(arc.lengths, marked), request.at)
+    wanted, values = _at_values(along, np.union1d(arc.lengths, marked), at)
     apart = np.abs(ordinary - np.append(wanted, -1)[:, None]).min(axis=0) > 1e-9
     every = np.concatenate([marked, wanted, ordinary[apart]])
     sample = along.at_lengths(every)
@@ -151,38 +194,20 @@ def _strand(
     exact = corrected(line.system, sample.state[:, asked], line.parameters(values))
     sample.state[:, asked] = np.where(exact[1].solved, exact[0], sample.state[:, asked])
     counts = along.counts(sample)
-    for i, length in enumerate(junctions, len(lengths)):
-        near = along.spline([length])
-        junction = curve.junction(near, curve.row_sizes(arc))
-        if junction is None or np.linalg.norm(junction - near) > _SAME_JUNCTION:
-            strand.is_whole &= _is_at_edge(near[:, 0])
-        else:
-            found[i], sample.state[:, [i]] = (
-                line.value(junction[-1, 0].clip(0, 1)),
-                curve.state(junction),
-            )
-    kept = (counts >= 0) | (np.arange(len(every)) < len(marked))
-    order = [i for i in np.argsort(every, kind="stable") if kept[i]]
-    plain = [i for i in order if i >= len(marked)]
-    # At a special point a root is on the axis, where rounding would decide its side.
-    for i, after in enumerate(np.searchsorted(every[plain], marked) if plain else ()):
-        counts[i] = counts[plain[max(after - 1, 0) : after + 1]].min()
-    points = [
+    order = [i for i in np.argsort(every, kind="stable") if i < len(marks) or counts[i] >= 0]
+    plain = [i for i in order if i >= len(marks)]
+    for i, (mark, after) in enumerate(
+        zip(marks, np.searchsorted(every[plain], marked), strict=True)
+    ):
+        # A root is on the axis here, where rounding would decide its side.
+        counts[i] = min(counts[plain[max(after - 1, 0) : after + 1]], default=-1)
+        if mark.exact is not None:
+            found[i] = line.value(mark.exact[-1, 0].clip(0, 1))
+            sample.state[:, [i]] = curve.state(mark.exact)
+    return [
         Point(found[i], counts[i], np.tile(sample.state[:, i], (2, 1)), is_wanted=i in asked)
         for i in range(len(every))
-    ]
-    strand.points = [points[i] for i in order]
-    strand.is_whole &= bool(kept[asked].all())
-    for kind, period, point, length in zip(kinds, periods, points, marked, strict=False):
-        if kind == Bifurcation.BRANCH_POINT or length in corners:
-            place = along.spline(length)
-            if _is_at_edge(place) or any(
-                np.linalg.norm(place - other) < _SAME_JUNCTION for other in known
-            ):
-                continue
-            known.append(place)
-        strand.specials.append(Special(Bifurcation(kind), point.value, period, point))
-    return strand, hopfs
+    ], order
 
 
 def _is_at_edge(point: np.ndarray) -> bool:

@@ -25,7 +25,9 @@ class Multipliers(NamedTuple):
     def error(self, wanted: int) -> np.ndarray:
         """[lanes]: the worst among the first `wanted` of `listed`, and among all that could be unstable."""
         upper = self.values.imag >= 0
-        matters = upper & (np.cumsum(upper, axis=0) <= wanted) | (np.abs(self.values) + 3 * self.errors > 1)
+        matters = upper & (np.cumsum(upper, axis=0) <= wanted) | (
+            np.abs(self.values) + 3 * self.errors > 1
+        )
         return np.maximum(np.where(matters, self.errors, 0.0).max(axis=0), self.trivial_error)
 
     def listed(self, wanted: int, confirmed: bool = True) -> np.ndarray:

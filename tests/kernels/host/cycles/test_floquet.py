@@ -172,7 +172,7 @@ def test_a_dense_grid_of_forced_solutions(alone):
 def test_workers_share_the_blocks_and_a_lost_one_is_made_again(tmp_path):
     config = {"axes": {"r": span(1.7, 2.2, 6)}, "block_size": 2, "out": tmp_path / "a.zarr"}
     shared = floquet(HUTCHINSON, **config, cluster={"workers": 2}).load()
-    (tmp_path / "a.zarr" / "status" / "c" / "1").unlink()
+    (tmp_path / "a.zarr" / "status" / "c.1").unlink()
     assert (ddesweep.open(config["out"]).status == 1).sum() == 2
     assert floquet(HUTCHINSON, **config).equals(shared)
     assert (shared.status == 0).all()
