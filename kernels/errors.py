@@ -14,6 +14,13 @@ class InputError(DdesweepError, ValueError):
     """Bad input, found before any work. Nothing was written."""
 
 
+class CoarseRuleError(Exception):
+    """The integrals need a rule with more nodes, at this share of the points in hand."""
+
+    def __init__(self, share: float = 1.0) -> None:
+        self.share = share
+
+
 class ModelError(InputError):
     """A model that cannot be read, or does not suit the task."""
 

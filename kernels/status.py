@@ -15,6 +15,9 @@ class Status(IntEnum):
     UNDERFLOW = 6
     OVERFLOW = 7
     NO_CYCLE = 8
+    NEGATIVE_DELAY = 9
+    HISTORY_LIMIT = 10
+    ESSENTIAL = 11
 
 
 REMEDIES = {
@@ -26,7 +29,11 @@ REMEDIES = {
     Status.UNDERFLOW: "a population fell below 1e-280 and came back; write the model in its logarithm",
     Status.OVERFLOW: "only the first ones fit; raise max_crossings, or max_points and max_special",
     Status.NO_CYCLE: "the periodic solution ends before these points; task=branches shows how",
+    Status.NEGATIVE_DELAY: "a delay turns negative, and reads the future; bound it, as with max(0, …)",
+    Status.HISTORY_LIMIT: "a delay reaches back past what memory holds; bound it, loosen rtol, or shorten t_end",
+    Status.ESSENTIAL: "the neutral terms alone are unstable, or within 1% of it; task=stability gives essential_abscissa",
 }
+INFINITELY_MANY = 2**31 - 1  # unstable roots of a neutral equation
 
 
 class Regime(IntEnum):

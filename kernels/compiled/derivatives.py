@@ -1,6 +1,7 @@
 """The derivatives of a model at constant states, by automatic differentiation."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import NamedTuple
 
@@ -8,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ddesweep.kernels.compiled.elementary import horner
 from ddesweep.kernels.model.expression import Functions, Node, evaluate
 from ddesweep.kernels.model.system import System
-from ddesweep.kernels.shapes import Array, Delays, Matrices, Parameters, Reals, Slots, States
+from ddesweep.kernels.shapes import Array, Delays, Matrices, Parameters, Reals, States
 
 Ties = tuple[tuple[str, Node], ...]  # parameters that are expressions, each after those it uses
 
@@ -21,6 +23,9 @@ class FirstOrder(NamedTuple):
     residual: States
     magnitude: States  # the size of the terms in `residual`
     matrices: Matrices
+    neutral: Matrices = (
+        None  # [m, n, n, lanes]: its derivative in the delayed slopes, if it has any
+    )
 
 
 def kinked_functions(larger: Callable[[Reals, Reals], Reals]) -> dict[str, Callable]:
@@ -80,21 +85,27 @@ def _forwards(
             jnp, inputs[:size], inputs[size:], jnp.asarray(parameters), 0.0, functions
         )
 
-    residual, linear = jax.linearize(rates, state[states])
+    is_slope = np.append(np.zeros(size, bool), system.slope_reads)
+    residual, linear = jax.linearize(rates, jnp.where(is_slope[:, None], 0.0, state[states]))
     columns = jax.lax.map(
         lambda column: linear(
             (np.arange(len(states)) == column)[:, None] + jnp.zeros_like(state[0])
         ),
         np.arange(len(states)),
     )
-    matrices = (
-        jnp.zeros((*system.pattern.shape, state.shape[1])).at[1 + slots, :, states].set(columns)
-    )
-    matrices = jnp.where(system.pattern[..., None], matrices, 0.0)
+
+    def placed(pattern: np.ndarray, rows: np.ndarray, chosen: np.ndarray) -> Matrices:
+        whole = jnp.zeros((*pattern.shape, state.shape[1]))
+        whole = whole.at[rows[chosen], :, states[chosen]].set(columns[chosen])
+        return jnp.where(pattern[..., None], whole, 0.0)
+
+    matrices, slopes = placed(system.pattern, 1 + slots, ~is_slope), system.slope_pattern
     sizes: Array = system.magnitudes(jnp, state, parameters, matrices)
     if isinstance(sizes, list):
         sizes = jnp.stack([each + 0 * state[0] for each in sizes])
-    return FirstOrder(residual, sizes, matrices)
+    return FirstOrder(
+        residual, sizes, matrices, None if slopes is None else placed(slopes, slots, is_slope)
+    )
 
 
 def along_parameter(
@@ -107,7 +118,7 @@ def along_parameter(
 
     def at(value: Reals, state: States) -> tuple[FirstOrder, Delays]:
         rows = tied(system, ties, jnp, parameters, {name: value})
-        delays = system.unclipped_delays(jnp, jnp.stack(jnp.broadcast_arrays(*rows)))
+        delays = system.unclipped_delays(jnp, jnp.stack(jnp.broadcast_arrays(*rows)), state)
         return first_order(system, state, rows), delays
 
     value = parameters[system.parameters.index(name)]
@@ -124,21 +135,48 @@ def tied(
     return list(values.values())
 
 
+def rates_nearby(
+    system: System,
+    present: States,
+    jets: Sequence[Array],
+    parameters: Parameters,
+    time: Reals = 0.0,
+    functions: Functions = None,
+) -> States:
+    """`rates_of`, with the derivatives that come from a delay's own motion.
+
+    `jets` [reads, lanes] are the reads and their first few derivatives in time. A read whose lag grows
+    by δ becomes x − x′δ + x″δ²/2 − ….
+    """
+    if not system.has_varying_delays:
+        return system.rates_of(jnp, present, jets[0], parameters, time, functions)
+
+    def fetch(term: Node, lag: Array) -> Array:
+        places, shift = system.places_of(term), jax.lax.stop_gradient(lag) - lag
+        series = [jet[places] / math.factorial(order) for order, jet in enumerate(jets)]
+        return horner(series, shift) if term.operands[0].has_state else series[0]
+
+    return system.rates_by(jnp, present, fetch, parameters, time, functions)
+
+
+def orders_needed(system: System) -> int:
+    """How many derivatives in time a direction of `higher_order` has, its value included."""
+    return 1 + 2 * system.has_varying_delays + (system.slope_pattern is not None)
+
+
 def higher_order(
-    system: System, state: States, parameters: Parameters, first: Slots, second: Slots, third: Slots
+    system: System, state: States, parameters: Parameters, first: Array, second: Array, third: Array
 ) -> tuple[States, States]:
-    """f″(first, second) and f‴(first, second, third), for real directions."""
+    """f″(first, second) and f‴(first, second, third), for real directions [orders, slots, n, lanes]."""
+    (delay, states), slopes = system.reads.T, system.slope_reads.astype(int)
 
-    def rates(slots: Slots) -> States:
-        return system.rates_of(
-            jnp, slots[0], slots[1 + system.reads[:, 0], system.reads[:, 1]], parameters
-        )
+    def rates(slots: Array) -> States:
+        orders = range(len(slots) - slopes.max(initial=0))
+        jets = [slots[order + slopes, 1 + delay, states] for order in orders]
+        return rates_nearby(system, slots[0, 0], jets, parameters)
 
-    def derivative(function: Callable, direction: Slots) -> Callable:
+    def derivative(function: Callable, direction: Array) -> Callable:
         return lambda slots: jax.jvp(function, (slots,), (direction,))[1]
 
-    return jax.jvp(
-        derivative(derivative(rates, first), second),
-        (jnp.broadcast_to(state, first.shape),),
-        (third,),
-    )
+    at_rest = jnp.zeros_like(first).at[0].set(state)
+    return jax.jvp(derivative(derivative(rates, first), second), (at_rest,), (third,))

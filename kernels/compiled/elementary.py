@@ -43,9 +43,13 @@ class Split(NamedTuple):
         """The product with a real array."""
         return Split(self.real * factor, self.imag * factor)
 
+    def conjugate(self) -> Split:
+        """The complex conjugate."""
+        return Split(self.real, -self.imag)
+
     def over(self, other: Split) -> Split:
         """The quotient."""
-        return self.times(Split(other.real, -other.imag)).scaled(1 / other.squared_size())
+        return self.times(other.conjugate()).scaled(1 / other.squared_size())
 
     def squared_size(self) -> Array:
         """|z|²."""

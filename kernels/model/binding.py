@@ -4,22 +4,25 @@ Under an index, an expression is bound for all the index's values at once, each 
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from itertools import pairwise
 from typing import NoReturn
 
 import numpy as np
 
 from ddesweep.kernels.errors import ModelError, suggest
 from ddesweep.kernels.model.data import MAX_ENTRIES, MAX_STATES, Data
-from ddesweep.kernels.model.expression import TIME, Node, as_text, evaluate, number
+from ddesweep.kernels.model.expression import TIME, Node, as_text, degree, evaluate, number
 from ddesweep.kernels.model.functions import (
     ARGUMENTS,
     CONDITIONS,
     FUNCTIONS,
+    JUMPS,
     OLDEST,
     SYNONYMS,
     hint_for,
 )
+from ddesweep.kernels.model.integrals import AGE, FIRST_NODES, Integral, edges_of
 from ddesweep.kernels.model.memory import MAX_ORDER, Chain
 from ddesweep.kernels.model.names import Context, Names, Term
 from ddesweep.kernels.model.rows import constant, element, picked
@@ -35,10 +38,11 @@ _NOW = ("-", Node("name", TIME))
 class Scope:
     """Binds expressions to the names of one model."""
 
-    def __init__(self, names: Names) -> None:
+    def __init__(self, names: Names, nodes: int = FIRST_NODES) -> None:
         self.names, self.states = names, list(names.states)  # `memory` adds states
         self.chains: dict[tuple[Node, Node, int], Chain] = {}
         self.operations = self.depth = 0
+        self.nodes, self.is_integrating = nodes, False
         self.where, self.offers_states = "", False
 
     def bind(
@@ -53,6 +57,8 @@ class Scope:
         """`node` in terms of parameters and, where they are allowed, states and `t`."""
         self.where, self.offers_states = where, states
         bound = self._visit(node, Context.over(indices or {}))
+        if not states and any(part.kind == "integral" for part in bound.walk()):
+            self._fail("integral(…) can stand only in equations and definitions. Give its value.")
         if not states and bound.has_state:
             self._fail("a state cannot stand here. Use numbers and parameters.")
         if not time and TIME in bound.names():
@@ -74,6 +80,8 @@ class Scope:
             bound = _spread(self._visit(node, fewer[0]), fewer[1])
         elif node.kind == "name":
             bound = self._name(node.label, here)
+        elif node.kind == "bound":
+            bound = picked(node.operands[0], here.rows[node.label])
         elif node.kind == "call":
             bound = self._call(node, here)
         elif node.kind in ("index", "at"):
@@ -128,7 +136,8 @@ class Scope:
             self._fail(f"'{name}' is a function. Write {name}(…).")
         if name.lower() in _NOT_FINITE:
             self._fail(f"{name} is not finite. Give a finite number.")
-        self._refuse_derivative(name)
+        if self._is_slope(name, names.states):
+            return self._slope(name, np.array([names.states[name[:-1]]]), here)
         known = [
             *(names.states if self.offers_states else ()),
             *names.parameters,
@@ -136,11 +145,22 @@ class Scope:
         ]
         raise ModelError(f"{self.where}: unknown name '{name}'. {suggest(name, known)}")
 
-    def _refuse_derivative(self, name: str) -> None:
-        if name.endswith("'") and name.rstrip("'") in (*self.names.states, *self.names.families):
+    def _is_slope(self, name: str, states: Collection[str]) -> bool:
+        """Whether `name`, which is no state, is the derivative of one of `states`."""
+        if name.endswith("''") and name[:-1] not in states and name.rstrip("'") in states:
             self._fail(
-                f"{name} is no state: a highest derivative on a right side (a neutral equation) is not supported."
+                f"{name} is higher than the derivative that its equation gives. Remove a prime."
             )
+        return name.endswith("'") and name[:-1] in states
+
+    def _slope(self, name: str, numbers: np.ndarray, here: Context) -> Node:
+        if not here.lag:
+            self._fail(
+                f"{name} is what an equation gives, so a right side can read it only at a delay (a neutral term). "
+                f"Write {name}(t - tau), or write out its equation."
+            )
+        read = self._read(numbers, here)
+        return Node("state", read.label, (*read.operands, number(1)))
 
     def _read(self, numbers: np.ndarray, here: Context) -> Node:
         """The states with those numbers, as they were the context's lag ago."""
@@ -185,15 +205,17 @@ class Scope:
                 self._fail(f"'{name}' is an array, not a state. For a product write {name}[…]*(…).")
             values = names.arrays[name].values
             return constant(values[self._places(name, values.shape, indices, here)])
+        is_slope = name not in names.families and self._is_slope(name, names.families)
+        name = name[:-1] if is_slope else name
         if name not in names.families:
-            self._refuse_derivative(name)
             hint = suggest(name, [*names.families, *names.arrays])
             self._fail(f"'{name}' takes no index: it is no array or indexed state. {hint}")
         places = self._places(name, names.families[name].shape, indices, here)
         numbers = names.families[name][places]
         for row in np.flatnonzero(numbers < 0):
             self._fail(f"{name}{[int(place[row]) for place in places]} has no equation. Add one.")
-        return self._read(numbers, self._earlier(name, tuple(times), here) if times else here)
+        then = self._earlier(name, tuple(times), here) if times else here
+        return self._slope(target.label, numbers, then) if is_slope else self._read(numbers, then)
 
     def _places(
         self, name: str, shape: tuple[int, ...], indices: tuple[Node, ...], here: Context
@@ -221,7 +243,7 @@ class Scope:
 
     def _call(self, node: Node, here: Context) -> Node:
         name, operands, names = node.label, node.operands, self.names
-        if name in here.arguments or name in names.states:
+        if name in here.arguments or name in names.states or self._is_slope(name, names.states):
             return self._name(name, self._earlier(name, operands, here))
         if name in names.definitions:
             return self._inlined(name, (), operands, here)
@@ -233,11 +255,10 @@ class Scope:
             self._fail(f"'{name}' needs an index. Write {name}[…].")
         if name in names.parameters and name not in OLDEST:
             self._fail(f"'{name}' is a parameter, not a function. For a product write {name}*(…).")
-        special = {"memory": self._memory, "sum": self._sum}
+        special = {"memory": self._memory, "sum": self._sum, "integral": self._integral}
         if name in special:
             return special[name](operands, here)
         if name not in FUNCTIONS and name not in CONDITIONS:
-            self._refuse_derivative(name)
             hint = hint_for(name, [*names.states, *names.definitions, *names.tables])
             self._fail(
                 f"unknown function '{name}': it has no equation or definition either. {hint}"
@@ -308,6 +329,50 @@ class Scope:
         bound = self._visit(body, inside.at(rows.ravel()))
         return self._folded(Node("total", Data(kept), (bound,)))
 
+    def _integral(self, operands: tuple[Node, ...], here: Context) -> Node:
+        """Bound once with its variable as a name, and again with a row for each node of a rule."""
+        if len(operands) != 4 or operands[1].kind != "name" or operands[1].label == TIME:
+            self._fail("write integral(k(s)*x(t - s), s, a, b), for the lags s from a to b.")
+        if self.is_integrating:
+            self._fail("an integral cannot hold another. Combine their kernels into one.")
+        written, name = operands[0], operands[1].label
+        self.is_integrating = True
+        low, high = (self._visit(limit, here._replace(narrows=False)) for limit in operands[2:])
+        if low.moves or high.moves:
+            self._fail(
+                "the limits of integral(…) cannot depend on a state or on t. "
+                "Integrate over the lag, as in integral(x(t - s), s, 0, tau)."
+            )
+        body = self._visit(written, here.with_variable(name, Node("name", AGE)))
+        integral, sums = Integral(body, edges_of(body, low, high, self._folded)), []
+        self._require_integrable(integral, name)
+        for panel, ends in enumerate(pairwise(integral.edges)):
+            places, weights = integral.rule(panel, self.nodes)
+            if here.size * len(places) > MAX_ENTRIES:
+                self._fail(f"integral(…) passes the limit of {MAX_ENTRIES:,} terms. Use fewer.")
+            owners, rows = np.divmod(np.arange(here.size * len(places)), len(places))
+            start, stop = (picked(end, owners) for end in ends)
+            width = self._folded(Node("sum", "+-", (stop, start)))
+            offset = self._folded(Node("product", "**", (width, constant(places[rows]))))
+            ages = self._folded(Node("sum", "++", (start, offset)))
+            values = self._visit(written, here.at(owners).with_variable(name, ages))
+            terms = Node("product", "***", (values, constant(weights[rows]), width))
+            sums.append(Node("total", Data(np.ones((here.size, len(places)), bool)), (terms,)))
+        self.is_integrating = False
+        whole = self._folded(Node("sum", "+" * len(sums), tuple(sums)))
+        return Node("integral", integral, (whole,))
+
+    def _require_integrable(self, integral: Integral, name: str) -> None:
+        if any(lag.moves or degree(lag, [AGE]) > 1 for lag in integral.lags):
+            self._fail(
+                f"a delay that holds {name} must be linear in it, with no state and no t. Write x(t - {name} - tau)."
+            )
+        parts = integral.body.walk()
+        if any(part.has_state and part.function in JUMPS and part.uses(AGE) for part in parts):
+            self._fail(
+                "integral(…) cannot jump with a past state. Write the jump with a steep tanh."
+            )
+
     def _memory(self, operands: tuple[Node, ...], here: Context) -> Node:
         if len(operands) not in (2, 3):
             self._fail(
@@ -315,6 +380,10 @@ class Scope:
             )
         now = here._replace(lag=())
         source, mean, order = [*(self._visit(part, now) for part in operands), number(1)][:3]
+        if not source.is_plain or source.uses(AGE) or mean.uses(AGE):
+            self._fail(
+                "memory(…) takes only constant delays, and no integral or its variable. Give that part an equation of its own."
+            )
         if order.kind != "number" or order.label not in range(1, MAX_ORDER + 1):
             self._fail(
                 f"the order of memory(…) must be written as a whole number from 1 to {MAX_ORDER}."
@@ -355,12 +424,13 @@ class Scope:
         bound = self._visit(arguments[0], here._replace(lag=(), narrows=False))
         terms = list(_terms(bound, "-"))
         if _NOW not in terms:
-            self._fail(f"the time in {name}(…) must be t − delay. For a product write {name}*(…).")
-        if bound.has_state:
-            self._fail(f"{name}(…) has a state-dependent delay, which is not supported.")
+            remedy = f"{name}(t - (t - …))" if bound.uses(TIME) else f"{name}*(…) for a product"
+            self._fail(f"the time in {name}(…) must be t − delay. Write {remedy}.")
         terms.remove(_NOW)
-        if any(term.moves for _, term in terms):
-            self._fail(f"{name}(…) has a time-dependent delay, which is not supported.")
+        if here.lag and any(term.moves for _, term in terms):  # the delay itself is as it was then
+            terms = list(_terms(self._visit(arguments[0], here._replace(narrows=False)), "-"))
+            terms.remove(_NOW)
+            return here._replace(lag=tuple(terms))
         fixed = all(term.kind == "number" for _, term in terms)
         if fixed and sum(term.label * (1 if sign == "+" else -1) for sign, term in terms) < -1e-15:
             self._fail(f"{name}({as_text(bound)}) reads the future. Write {name}(t - delay).")

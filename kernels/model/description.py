@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from ddesweep.kernels.model.sections import Entry, ReadData, Sections, as_mappin
 from ddesweep.kernels.model.slopes import slope_of
 from ddesweep.kernels.model.syntax import normal_name, read_expression
 from ddesweep.kernels.model.system import System
+from ddesweep.kernels.model.term_system import TermSystem
 from ddesweep.kernels.model.text_system import TextSystem
 
 _SET_KEYS = ("parameters", "equilibrium", "history", "initial")
@@ -176,11 +178,14 @@ def _system(sections: Sections, scope: Scope) -> System:
             )
     links = [node for chain in scope.chains.values() for node in chain.equations()]
     states, parameters = tuple(scope.states), tuple(scope.names.parameters)
-    if not scope.names.families and not any(node.size for _, node in sides):
+    is_plain = all(node.is_plain for _, node in sides)
+    if is_plain and not scope.names.families and not any(node.size for _, node in sides):
         return TextSystem(states, parameters, (*(node for _, node in sides), *links), len(links))
     everyone = {name: place for place, name in enumerate(states)}
     sides += [(len(numbers) + places, node) for places, node in alike(links, everyone)]
-    return NetworkSystem(
+    rebuilt = partial(_with_nodes, sections, scope.names)
+    kind = NetworkSystem if is_plain else partial(TermSystem, nodes=scope.nodes, rebuilt=rebuilt)
+    return kind(
         states,
         parameters,
         tuple(node for _, node in sides),
@@ -188,6 +193,10 @@ def _system(sections: Sections, scope: Scope) -> System:
         targets=tuple(Data(places) for places, _ in sides),
         written=tuple(_as_written(sections)),
     )
+
+
+def _with_nodes(sections: Sections, names: Names, nodes: int) -> System:
+    return _system(sections, Scope(names, nodes))
 
 
 def _as_written(sections: Sections) -> Iterator[tuple[str, str]]:

@@ -39,6 +39,10 @@ class Node:
     | power   |                           | base, exponent                  |
     | state   | the state's name          | its delay; none for the present |
     | table   | the `Table`               | its argument                    |
+    | integral| the `Integral`            | the same, as a sum by a rule    |
+    | nth     | a rank, from 0 upwards    | the values to sort              |
+
+    A state's slope, at a delay, is the state with a second operand 1.
 
     In a network a node has rows, and its value is [rows, lanes]. These hold `Data` with one entry a row:
 
@@ -72,6 +76,26 @@ class Node:
         is_time = self.kind == "name" and self.label == TIME
         return is_time or self.kind == "state" or any(part.moves for part in self.operands)
 
+    @property
+    def is_slope(self) -> bool:
+        """Whether this is a state's derivative at a delay."""
+        return self.kind == "state" and len(self.operands) == 2
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether all its delayed terms are values at constant delays."""
+        return not any(
+            node.kind == "integral"
+            or node.is_slope
+            or (node.kind == "state" and any(part.moves for part in node.operands))
+            for node in self.walk()
+        )
+
+    def uses(self, name: str) -> bool:
+        """Whether `name` stands anywhere in it, delays included."""
+        is_it = self.kind == "name" and self.label == name
+        return is_it or any(part.uses(name) for part in self.operands)
+
     def calls(self, names: Collection[str]) -> bool:
         """Whether one of those functions, or 'table', is applied to something that moves."""
         return any(node.moves and node.function in names for node in self.walk())
@@ -82,12 +106,12 @@ class Node:
         return self.label if self.kind == "call" else "table" if self.kind == "table" else None
 
     def walk(self) -> Iterator[Node]:
-        """This node and all below it, without entering the delays of states."""
+        """This node and all below it, without entering the delays that are constant."""
         waiting = [self]
         while waiting:
             node = waiting.pop()
             yield node
-            if node.kind != "state":
+            if node.kind != "state" or (node.operands and node.operands[0].moves):
                 waiting.extend(reversed(node.operands))
 
     def replaced(self, name: str, value: Node) -> Node:
@@ -127,6 +151,8 @@ def evaluate(
         if node.kind == "state":
             assert read_state is not None
             return read_state(node)
+        if node.kind == "integral" and functions and "integral" in functions:
+            return functions["integral"](node.label, visit)
         return apply(node, [visit(operand) for operand in node.operands], xp, functions)
 
     return visit(root)
@@ -142,6 +168,10 @@ def apply(node: Node, operands: list[Array], xp: ModuleType, functions: Function
             return own(node.label, *operands) if own else node.label.at(xp, *operands)
         function = own or function_named(node.label, xp)
         return reduce(function, operands) if node.label in ("min", "max") else function(*operands)
+    if node.kind == "integral":
+        return operands[0]
+    if node.kind == "nth":
+        return xp.sort(xp.stack(xp.broadcast_arrays(*operands)), axis=0)[node.label]
     if node.kind == "take":
         return operands[0][node.label.values]
     if node.kind == "total":
@@ -187,7 +217,7 @@ def degree(node: Node, names: Collection[str] = ()) -> float:
     degrees = [] if node.kind == "state" else [degree(part, names) for part in node.operands]
     if not any(degrees):
         return float(node.kind == "state" or (node.kind == "name" and node.label in names))
-    if node.kind in ("sum", "take", "total"):
+    if node.kind in ("sum", "take", "total", "integral"):
         return max(degrees)
     divides = node.kind != "product" or any(
         d and s == "/" for s, d in zip(node.label, degrees, strict=True)
@@ -220,7 +250,7 @@ def as_text(node: Node) -> str:
             for part in node.operands
         )
         return f" {node.label} ".join(parts)
-    if node.kind in ("call", "table", "take", "total"):
+    if node.kind in ("call", "table", "take", "total", "integral", "nth"):
         name = node.label if node.kind == "call" else getattr(node.label, "name", node.kind)
         slope = "'" * getattr(node.label, "is_slope", False)
         return f"{name}{slope}({', '.join(map(as_text, node.operands))})"
@@ -232,7 +262,8 @@ def as_text(node: Node) -> str:
     if node.kind == "power":
         return "^".join(bracketed(part, ("sum", "product", "power")) for part in node.operands)
     if node.kind == "state" and node.operands:
-        return f"{node.label}(t - {bracketed(node.operands[0], ('sum',))})"
+        name = str(node.label) + "'" * node.is_slope
+        return f"{name}(t - {bracketed(node.operands[0], ('sum',))})"
     if node.kind in ("name", "state", "array"):
         return str(node.label)
     gap = " " if node.kind == "sum" else ""

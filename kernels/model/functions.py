@@ -82,7 +82,7 @@ def _is_slip(typed: str, function: str) -> bool:
 
 def hint_for(name: str, own: list[str]) -> str:
     """What an unknown function may have meant. Never another function, as sin is for sinc."""
-    known, lower = (*FUNCTIONS, "memory", "sum"), name.lower()
+    known, lower = (*FUNCTIONS, "memory", "sum", "integral"), name.lower()
     slips = (function for function in known if _is_slip(lower, function))
     if meant := _ELSEWHERE.get(lower) or next(slips, None):
         return f"Did you mean '{meant}'?"

@@ -61,6 +61,16 @@ class Context(NamedTuple):
             inner = inner.with_index(name, values)
         return inner
 
+    def with_variable(self, name: str, value: Node) -> Context:
+        """Inside an integral, whose variable has the bound `value` with this context's rows."""
+        marked = self.with_index("", np.arange(self.size))
+        given = Node("bound", marked.indices[""], (value,))
+        return marked._replace(
+            indices={other: serial for other, serial in self.indices.items() if other != name},
+            arguments={**self.arguments, name: (given, self)},
+            narrows=False,
+        )
+
     def argument(self, name: str) -> tuple[Node, Context]:
         """What the caller wrote, with the caller's names, in these rows and at this lag."""
         node, caller = self.arguments[name]

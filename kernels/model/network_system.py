@@ -17,6 +17,7 @@ from ddesweep.kernels.model.text_system import TextSystem
 from ddesweep.kernels.shapes import Array, Matrices, Parameters, Reals, Slots, States
 
 MAX_DELAYS = 100_000
+_SLOPES = MAX_DELAYS + 1  # added to the slot of a slope, so that those are the last reads
 
 
 @dataclass(frozen=True)
@@ -39,15 +40,17 @@ class NetworkSystem(TextSystem):
         slots: dict[Node, int] = {}
         leaves = {}
         for leaf in dict.fromkeys(node for node in self._nodes if node.kind == "state"):
-            states = leaf.label.values if leaf.size else np.array([self.states.index(leaf.label)])
-            found = np.zeros(1, int)
-            for delay in leaf.operands:
+            states, found = self.states_of(leaf), np.zeros(1, int)
+            for delay in leaf.operands[:1]:
                 first, which = distinct_rows(delay) if delay.size else (found, found)
                 if len(slots) + len(first) > MAX_DELAYS:
                     raise ModelError(
                         f"the model passes the limit of {MAX_DELAYS:,} distinct delays. Round them to fewer values."
                     )
-                each = (slots.setdefault(element(delay, row), len(slots) + 1) for row in first)
+                each = (
+                    slots.setdefault(element(delay, row, self.states), len(slots) + 1)
+                    for row in first
+                )
                 found = np.array(list(each))[which]
             leaves[leaf] = (found + 0 * states, states)
         return slots, leaves
@@ -60,40 +63,62 @@ class NetworkSystem(TextSystem):
     def _all_delays(self) -> Node:
         return stacked(self.delays)
 
-    def unclipped_delays(self, xp: ModuleType, parameters: Parameters) -> Array:
+    def unclipped_delays(
+        self, xp: ModuleType, parameters: Parameters, state: States = None, time: Reals = 0.0
+    ) -> Array:
         values = evaluate(self._all_delays, self.named(parameters, 0.0), xp)
         return values + xp.zeros((len(self.delays), *parameters.shape[1:]))
 
     @cached_property
-    def reads(self) -> np.ndarray:
-        size = len(self.states)
-        codes = [slots * size + states for slots, states in self._leaves[1].values()]
-        used = np.unique(np.concatenate([np.zeros(0, int), *codes]))
-        return np.stack(np.divmod(used[used >= size] - size, size), axis=1)
-
-    @cached_property
-    def _places(self) -> dict[Node, np.ndarray]:
-        """Where the rows of each read are, among the states or among `reads`."""
-        size = len(self.states)
-        codes = self.reads @ [size, 1] + size
+    def _codes(self) -> dict[Node, np.ndarray]:
+        """A number for each row of each leaf, which sorts by slot and then by state."""
         return {
-            leaf: np.searchsorted(codes, slots * size + states) if leaf.operands else states
+            leaf: (slots + _SLOPES * leaf.is_slope) * len(self.states) + states
             for leaf, (slots, states) in self._leaves[1].items()
         }
 
     @cached_property
+    def _read_codes(self) -> np.ndarray:
+        used = np.unique(np.concatenate([np.zeros(0, int), *self._codes.values()]))
+        return used[used >= len(self.states)]
+
+    @cached_property
+    def reads(self) -> np.ndarray:
+        slots, states = np.divmod(self._read_codes, len(self.states))
+        return np.stack([slots % _SLOPES - 1, states], axis=1)
+
+    @cached_property
+    def slope_reads(self) -> np.ndarray:
+        return self._read_codes >= _SLOPES * len(self.states)
+
+    @cached_property
+    def _places(self) -> dict[Node, np.ndarray]:
+        """Where the rows of each read are, among the states or among `reads`."""
+        return {
+            leaf: np.searchsorted(self._read_codes, codes) if leaf.operands else codes
+            for leaf, codes in self._codes.items()
+        }
+
+    def places_of(self, term: Node) -> np.ndarray:
+        return self._places[term]
+
+    @cached_property
     def pattern(self) -> np.ndarray:
+        return self._pattern_of(slopes=False)
+
+    def _pattern_of(self, slopes: bool) -> np.ndarray:
         pattern = np.zeros((1 + len(self.delays), *[len(self.states)] * 2), bool)
         for targets, equation in zip(self.targets, self.equations, strict=True):
-            for link in self._links(equation, targets.values, np.arange(len(targets.values))):
-                pattern[link] = True
+            rows = np.arange(len(targets.values))
+            for leaf, link in self._links(equation, targets.values, rows):
+                pattern[link] |= leaf.is_slope == slopes
         return pattern
 
     def _links(self, node: Node, owners: np.ndarray, rows: np.ndarray) -> Iterator[tuple]:
-        """The slots, equations and states that `rows` of `node` join, in the equations `owners`."""
+        """Each leaf, with the slots, equations and states that `rows` of `node` join, in the equations `owners`."""
         if node.kind == "state":
             slots, states = (each[rows * bool(node.size)] for each in self._leaves[1][node])
-            yield slots, owners, states
+            yield node, (slots, owners, states)
             return
         if node.kind == "take":
             rows = node.label.values[rows]
@@ -113,6 +138,8 @@ class NetworkSystem(TextSystem):
     ) -> list[Reals]:
         table = xp.asarray(slots)
         past = table[1 + self.reads[:, 0], self.reads[:, 1]]
+        if self.slope_reads.any():
+            past = xp.where(self.slope_reads[:, None], 0.0, past)
         return self.rates_of(xp, table[0], past, parameters, time, functions)
 
     def rates_of(
@@ -141,7 +168,11 @@ class NetworkSystem(TextSystem):
         return self._in_order(xp, sizes, state.shape[1])
 
     def _at_rest(self, state: States, leaf: Node) -> Array:
-        return _rows(state, self._leaves[1][leaf][1], leaf)
+        return self.rows_of(state, leaf)
+
+    def rows_of(self, state: States, leaf: Node) -> Array:
+        """The states that `leaf` names."""
+        return _rows(state, self.states_of(leaf), leaf)
 
     def _in_order(self, xp: ModuleType, sides: list[Array], lanes: int) -> Array:
         shapes = [(len(targets.values), lanes) for targets in self.targets]

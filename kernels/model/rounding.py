@@ -23,10 +23,12 @@ def magnitude(
         value = apply(node, operands, xp)
         if node.kind == "sum":
             return value, sum(sizes)
-        if node.kind in ("take", "total"):
+        if node.kind in ("take", "total", "integral"):
             return value, apply(node, sizes, xp)
         if node.function == "where":
             return value, apply(node, [operands[0], *sizes[1:]], xp)
+        if node.kind == "nth":
+            return value, sum(sizes)
         if node.function == "mod":
             return value, sizes[0]
         if node.function in LEVELS | CONDITIONS:

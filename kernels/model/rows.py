@@ -22,6 +22,8 @@ def picked(node: Node, rows: np.ndarray) -> Node:
         return constant(node.label.values[rows])
     if node.kind == "take":
         return Node("take", Data(node.label.values[rows]), node.operands)
+    if node.kind == "integral":
+        return Node("take", Data(rows), (node,))
     if node.kind == "total":
         used = node.label.values
         terms = rows[:, None] * used.shape[1] + np.arange(used.shape[1])
@@ -38,6 +40,8 @@ def element(node: Node, row: int, states: Sequence[str] = ()) -> Node:
         return number(node.label.values[row])
     if node.kind == "take":
         return element(node.operands[0], node.label.values[row], states)
+    if node.kind == "integral":
+        return element(node.operands[0], row, states)
     if node.kind == "total":
         used = node.label.values
         terms = row * used.shape[1] + np.flatnonzero(used[row])
@@ -48,7 +52,7 @@ def element(node: Node, row: int, states: Sequence[str] = ()) -> Node:
 
 
 def distinct_rows(node: Node) -> tuple[np.ndarray, np.ndarray]:
-    """For an expression with no state: rows that stand for all, and which of them each row is like."""
+    """Rows that stand for all, and which of them each row is like."""
     leaves = [part for part in node.walk() if isinstance(part.label, Data)]
     if any(leaf.kind != "array" for leaf in leaves):
         return np.arange(node.size), np.arange(node.size)
@@ -71,10 +75,10 @@ def alike(nodes: Sequence[Node], numbers: Mapping[str, int]) -> list[tuple[np.nd
     ]
 
 
-def stacked(nodes: Sequence[Node]) -> Node:
-    """One expression whose rows are `nodes`, which hold no state."""
+def stacked(nodes: Sequence[Node], numbers: Mapping[str, int] | None = None) -> Node:
+    """One expression whose rows are `nodes`. `numbers` is as in `alike`, if they hold states."""
     whole = None
-    for places, node in alike(nodes, {}):
+    for places, node in alike(nodes, numbers or {}):
         own = np.isin(np.arange(len(nodes)), places)
         spread = picked(node, np.maximum(np.cumsum(own) - 1, 0))
         whole = spread if whole is None else Node("call", "where", (constant(own), spread, whole))

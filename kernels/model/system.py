@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from ddesweep.kernels.model.expression import TIME, Functions, Node, evaluate
 from ddesweep.kernels.shapes import Array, Matrices, Parameters, Reals, Slots, States
+
+if TYPE_CHECKING:
+    from ddesweep.kernels.model.integrals import Integral
+
+Fetch = Callable[[Node, Array], Array]  # the value of a delayed term, given the term and its lag
 
 
 class System(Protocol):
@@ -25,6 +30,12 @@ class System(Protocol):
     is_opaque: bool  # its terms, kinks and overflows cannot be read off
     in_arrays: bool  # its states are handled as one array, and not one by one
 
+    # The rest of these differ only in a `TermSystem`.
+    is_plain: bool = True  # every delayed term is a value at a constant delay
+    integrals: tuple[Integral, ...] = ()
+    nodes: int = 0  # of the rule that makes each of those a sum of delayed values
+    slope_pattern: np.ndarray | None = None  # [m, n, n]: as `pattern`, for the neutral terms
+
     def __hash__(self) -> int:
         return hash(self.states)
 
@@ -36,11 +47,11 @@ class System(Protocol):
 
     @property
     def delays(self) -> tuple[Node, ...]:
-        """The distinct delays, as expressions in the parameters."""
+        """The distinct delays, as expressions. One that varies holds `t` or states."""
 
     @property
     def coefficient_names(self) -> frozenset[str]:
-        """The names that stand outside delays. Only these move an equilibrium."""
+        """The names that stand outside constant delays. Only these move an equilibrium."""
 
     @property
     def has_kinks(self) -> bool:
@@ -78,6 +89,41 @@ class System(Protocol):
         """[reads, 2]: the delay and the state of each delayed value that the equations use."""
         return np.argwhere(self.pattern[1:].any(axis=1))
 
+    @property
+    def slope_reads(self) -> np.ndarray:
+        """[reads]: which of them are the state's slope."""
+        return np.zeros(len(self.reads), bool)
+
+    @property
+    def has_varying_delays(self) -> bool:
+        """Whether a delay depends on time or on the states."""
+        return not self.is_plain and any(delay.moves for delay in self.delays)
+
+    @property
+    def finer(self) -> System:
+        """The same equations, with twice the `nodes`."""
+        return self
+
+    def places_of(self, term: Node) -> np.ndarray:
+        """Where the rows of a delayed term are among `reads`."""
+        raise NotImplementedError
+
+    def states_of(self, term: Node) -> np.ndarray:
+        """The state in each of a term's rows."""
+        return term.label.values if term.size else np.array([self.states.index(term.label)])
+
+    def rates_by(
+        self,
+        xp: ModuleType,
+        present: States,
+        fetch: Fetch,
+        parameters: Parameters,
+        time: Reals = 0.0,
+        functions: Functions = None,
+    ) -> Array:
+        """As `rates_of` where the system is not plain, and so must say which past it needs."""
+        raise NotImplementedError
+
     def rates_of(
         self,
         xp: ModuleType,
@@ -104,7 +150,7 @@ class System(Protocol):
     ) -> list[Reals]:
         """The n right sides. `slots[k][j]` is state j now (k = 0) or at delay k.
 
-        `parameters` is [p, ...]; trailing axes are lanes, and broadcast.
+        `parameters` is [p, ...]; trailing axes are lanes, and broadcast. Delayed slopes are zero.
         """
 
     def magnitudes(
@@ -137,13 +183,15 @@ class System(Protocol):
         rows = [xp.broadcast_to(evaluate(node, names, xp), shape) for node in nodes]
         return xp.stack(rows) if rows else xp.zeros((0, *shape))
 
-    def unclipped_delays(self, xp: ModuleType, parameters: Parameters) -> Array:
-        """[m, ...], as they are written."""
+    def unclipped_delays(
+        self, xp: ModuleType, parameters: Parameters, state: States = None, time: Reals = 0.0
+    ) -> Array:
+        """[m, ...], as they are written. Those that vary are frozen at a constant `state`, or at zero."""
         return self.values(xp, self.delays, parameters)
 
-    def delay_values(self, xp: ModuleType, parameters: Parameters) -> Array:
+    def delay_values(self, xp: ModuleType, parameters: Parameters, state: States = None) -> Array:
         """[m, ...]. A difference that rounding has left just under zero is zero."""
-        delays = self.unclipped_delays(xp, parameters)
+        delays = self.unclipped_delays(xp, parameters, state)
         return xp.where(delays < 0, 0.0, delays)
 
     def named(self, parameters: Parameters, time: Reals) -> dict[str, Array]:

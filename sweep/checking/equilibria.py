@@ -6,16 +6,16 @@ import numpy as np
 import xarray as xr
 
 from ddesweep.analysis.store.layout import STATUS
+from ddesweep.checking.integrals import with_fitting_rule
 from ddesweep.checking.problem import Problem
-from ddesweep.kernels.errors import ModelError, abridged
+from ddesweep.kernels.batching.lanes import put
+from ddesweep.kernels.errors import CoarseRuleError, ModelError, abridged
+from ddesweep.kernels.host.at_rest import at_rest, points_of, unsummed
 from ddesweep.kernels.host.equilibria.conservation import conservation_law
 from ddesweep.kernels.host.equilibria.newton import local
 from ddesweep.kernels.host.equilibria.search import all_equilibria
-from ddesweep.kernels.host.linearising import smooth_matrices
 from ddesweep.kernels.host.roots.grid import plain_spectrum
-from ddesweep.kernels.host.roots.points import Points
 from ddesweep.kernels.host.roots.spectrum import Spectrum
-from ddesweep.kernels.host.strengths import scales
 from ddesweep.kernels.model.description import Model
 from ddesweep.kernels.model.expression import Node, number
 from ddesweep.kernels.status import Status
@@ -110,7 +110,7 @@ def equilibria_for(
     problem: Problem, count: int, *, exact_guess_will_do: bool = False
 ) -> xr.Dataset:
     """Each one at the problem's own parameters, with its `count` rightmost roots."""
-
+    problem = with_fitting_rule(problem)
     model, system = problem.model, problem.model.system
     with np.errstate(all="ignore"):
         parameters = problem.without_axes()
@@ -119,28 +119,27 @@ def equilibria_for(
         else:
             states = system.values(np, model.guess or (), parameters)
         lanes = np.arange(states.shape[1])
-        parameters = parameters[:, 0 * lanes]
-        matrices = smooth_matrices(system, states, parameters)
-        smooth = lanes[np.isfinite(matrices).all(axis=(0, 1, 2))]
+        rest = at_rest(system, states, parameters[:, 0 * lanes])
+        smooth, points = lanes[rest.status == Status.OK], points_of(system, rest)
         spectrum = Spectrum.unknown(count, len(lanes))
-        points = Points(
-            system.pattern,
-            matrices,
-            lanes,
-            system.delay_values(np, parameters),
-            scales(system, states, parameters, matrices),
-        )
         spectrum.roots[:, smooth], spectrum.n_unstable[smooth] = plain_spectrum(
             points, smooth, count
         )
+        line = np.nan_to_num(np.fmin.reduce(spectrum.roots.real)).clip(max=0)
+        try:
+            put(spectrum, unsummed(system, rest, line), Spectrum.unknown(count, 1))
+        except CoarseRuleError:
+            return equilibria_for(problem.refined(), count, exact_guess_will_do=exact_guess_will_do)
+        answered = spectrum.n_unstable >= 0
+        abscissa = np.where(answered, np.fmax(spectrum.roots[0].real, points.essential), np.nan)
     variables = {
         "equilibrium": (("number", "state"), states.T),
         "n_unstable": ("number", spectrum.n_unstable),
-        "abscissa": ("number", spectrum.roots[0].real),
+        "abscissa": ("number", abscissa),
         "roots": (("number", "root"), spectrum.roots.T),
         "status": (
             "number",
-            np.where(spectrum.n_unstable < 0, Status.UNRESOLVED, Status.OK),
+            np.where(answered, Status.OK, np.maximum(rest.status, Status.UNRESOLVED)).astype(int),
             STATUS.attributes,
         ),
     }

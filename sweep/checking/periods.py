@@ -6,6 +6,7 @@ from ddesweep.checking.problem import Problem
 from ddesweep.kernels.errors import ModelError
 from ddesweep.kernels.model.description import Model
 from ddesweep.kernels.model.expression import as_text
+from ddesweep.kernels.model.system import System
 
 _POINTS, _TIMES = 64, 509
 _MOST_VALUES = 2**22
@@ -34,12 +35,7 @@ def require_periodic(problem: Problem) -> None:
                 + 0 * times
             )
             now, later = (
-                np.stack(
-                    np.broadcast_arrays(
-                        *system.rates(np, states, parameters + 0 * times, times + shift), times
-                    )[:-1]
-                )
-                for shift in (0, length)
+                _rates(system, states, parameters, times + shift) for shift in (0, length)
             )
             slack = _ROUNDING * np.ptp(now, axis=1, keepdims=True) + 1e-12 * np.abs(now)
             differs = (np.abs(later - now) > slack) | (np.isnan(later) != np.isnan(now))
@@ -55,9 +51,23 @@ def require_periodic(problem: Problem) -> None:
                 else "Give the forcing's period exactly, as in 2*pi/w"
             )
             raise ModelError(
-                f"{where} is not a period of its equations: the rate of {system.states[state]} differs a period after "
+                f"{where} is not a period of its equations: {'the rate of ' + system.states[state] if state < size else 'a delay'} differs a period after "
                 f"t={times[time]:.4g}{at}. {remedy}, or use task=simulate."
             )
+
+
+def _rates(
+    system: System, slots: np.ndarray, parameters: np.ndarray, times: np.ndarray
+) -> np.ndarray:
+    """[rows, times]: the right sides, and after them any delays that may vary."""
+    parameters = parameters + 0 * times
+    if system.is_plain:
+        return np.stack(
+            np.broadcast_arrays(*system.rates(np, slots, parameters, times), times)[:-1]
+        )
+    past = slots[1 + system.reads[:, 0], system.reads[:, 1]]
+    delays = system.unclipped_delays(np, parameters, slots[0], times)
+    return np.vstack([system.rates_of(np, slots[0], past, parameters, times), delays])
 
 
 def shaping_names(model: Model) -> set[str]:

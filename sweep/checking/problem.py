@@ -31,6 +31,10 @@ class Problem:
     changes: Mapping[str, Node]  # the run's own `parameters`
     choice: int | None = None  # the number of the equilibrium to follow
 
+    def refined(self) -> "Problem":
+        """With twice the nodes in the model's integrals."""
+        return replace(self, model=replace(self.model, system=self.model.system.finer))
+
     def without_axes(self) -> np.ndarray:
         """[p, 1]: the run's parameters, with the model's defaults in place of the axes."""
         point = replace(
@@ -116,13 +120,14 @@ class Problem:
 
     @cached_property
     def delay_ranges(self) -> np.ndarray:
-        """[2, m]: each delay's least and greatest value."""
+        """[2, m]: each delay's least and greatest value, or 0 for one that varies."""
         system = self.model.system
         groups: dict[tuple[str, ...], list[int]] = {}
         behind = cache(self.axes_behind)
         for row, delay in enumerate(system.delays):
-            groups.setdefault(behind(frozenset(delay.names())), []).append(row)
-        ranges = np.full((2, len(system.delays)), [[np.inf], [-np.inf]])
+            if not delay.moves:
+                groups.setdefault(behind(frozenset(delay.names())), []).append(row)
+        ranges = np.where([delay.moves for delay in system.delays], 0.0, [[np.inf], [-np.inf]])
         for axes, rows in groups.items():
             for block in self._blocks_along(axes, 1 + _CHECKED_AT_A_TIME // len(system.delays)):
                 with np.errstate(all="ignore"):
@@ -154,18 +159,19 @@ class Problem:
         least, longest = self.delay_ranges
         for delay in itertools.compress(delays, ~((least >= 0) & (longest < np.inf))):
             self.require_finite(delay, f"the delay {as_text(delay)}")
-            for result, values in self.scan(delay):
-                # A difference of equal delays may round to just under zero.
-                terms = delay.operands if delay.kind == "sum" else ()
-                slack = 1e-15 * sum(np.abs(evaluate(term, values, np)) for term in terms)
-                problem = f"the delay {as_text(delay)} is negative, which reads the future"
-                self._refuse(
-                    result < -slack,
-                    delay,
-                    values,
-                    problem,
-                    "Write x(t - delay) with a delay of zero or more.",
-                )
+            self.require_not_negative(
+                delay,
+                f"the delay {as_text(delay)} is negative, which reads the future",
+                "Write x(t - delay) with a delay of zero or more.",
+            )
+
+    def require_not_negative(self, node: Node, problem: str, remedy: str) -> None:
+        """Refuses an expression that is negative at any point."""
+        for result, values in self.scan(node):
+            # A difference of equal delays may round to just under zero.
+            terms = node.operands if node.kind == "sum" else ()
+            slack = 1e-15 * sum(np.abs(evaluate(term, values, np)) for term in terms)
+            self._refuse(result < -slack, node, values, problem, remedy)
 
     def _refuse(
         self, bad: np.ndarray, node: Node, values: Mapping[str, Any], problem: str, remedy: str

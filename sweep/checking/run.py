@@ -6,6 +6,7 @@ from typing import Any
 from ddesweep.analysis.store.attributes import LOCAL_KEYS
 from ddesweep.analysis.store.layout import Layout
 from ddesweep.analysis.store.places import FIGURE_FORMATS, beside, local_path
+from ddesweep.checking.integrals import with_fitting_rule
 from ddesweep.checking.layout import layout_for
 from ddesweep.checking.problem import build_problem
 from ddesweep.clusters.settings import ClusterSettings
@@ -84,7 +85,7 @@ def check_run(given: dict[str, Any], model_source: str = "model") -> Run:
             f"equilibrium: expected a number from 'ddesweep check', or a guess for each state; found {choice!r:.60}."
         )
     problem = build_problem(model, given.get("parameters"), given.get("axes"), choice)
-    task = TASKS[settings.task](problem, own)
+    task = TASKS[settings.task](with_fitting_rule(problem), own)
     task.check()
     config = {
         "model": dict(model.mapping),

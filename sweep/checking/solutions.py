@@ -168,13 +168,12 @@ def _simulated(problem: Problem, setting: Setting, parameters: np.ndarray) -> Or
         period = float(system.values(np, [model.period], parameters)[0, 0])
         found = run(_SPANS[0] * period, period)
     else:
-        strength = np.abs(
-            linearise(system)(system.values(np, model.history, parameters), parameters).matrices
-        ).sum(axis=0)
+        start = system.values(np, model.history, parameters)
+        strength = np.abs(linearise(system)(start, parameters).matrices).sum(axis=0)
         slowest = slowest_rate(strength, fastest_rate(strength))[0]
         scale = np.fmax(
             1 / max(slowest, 1e-4 * fastest_rate(strength)[0]),
-            system.delay_values(np, parameters).max(initial=0),
+            system.delay_values(np, parameters, start).max(initial=0),
         )
         for span in _SPANS:
             found = run(span * scale, scale)

@@ -1,10 +1,12 @@
 """What a worker does with one block."""
 
 import errno
+import math
 import os
 import socket
 import traceback
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -15,11 +17,13 @@ from ddesweep.analysis.store.blocks import Block, Blocks, shape_of
 from ddesweep.analysis.store.layout import Layout
 from ddesweep.clusters.feeding import Outcome
 from ddesweep.kernels.batching.devices import using
-from ddesweep.kernels.errors import DdesweepError
+from ddesweep.kernels.errors import CoarseRuleError, DdesweepError
 from ddesweep.storage.store import save_block
 from ddesweep.tasks.base import Task
 
 _TRIES = 3
+_WORTH_CUTTING = 256  # points, of which only some need more nodes in their integrals
+_CHEAP_NODES = 16  # twice as many cost less than a second try would
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -59,14 +63,16 @@ class Work:
 
     def chunks(self, number: int) -> dict[str, np.ndarray]:
         """The chunks that a block owns. A large block is computed in parts."""
-        layout, block = self.layout, self.layout.blocks[number]
+        block, most = self.layout.blocks[number], self.task.block_points()[1]
+        return self._in_parts(block, most, self.layout.owned(number))
+
+    def _in_parts(self, block: Block, points: int, names: Iterable[str]) -> dict[str, np.ndarray]:
+        layout = self.layout
         chunks = {
             name: np.empty(layout.shape_over(name, shape_of(block)), layout.variables[name].dtype)
-            for name in layout.owned(number)
+            for name in names
         }
-        for part in Blocks.covering(
-            shape_of(block), self.task.block_points()[1], self.task.long_axis
-        ):
+        for part in Blocks.covering(shape_of(block), points, self.task.long_axis):
             cuts = zip(block, part, strict=True)
             results = self.results(
                 tuple(slice(a.start + b.start, a.start + b.stop) for a, b in cuts)
@@ -77,9 +83,18 @@ class Work:
 
     def results(self, part: Block) -> dict[str, np.ndarray]:
         """All variables on a part of the grid that the task can take at once, in the store's layout."""
-        # A failed lane is NaN until its status says so.
-        with using(self.device), np.errstate(all="ignore"):
-            flat = self.task.compute(part)
+        task, points = self.task, math.prod(shape_of(part))
+        try:
+            if task.is_too_coarse:
+                raise CoarseRuleError
+            # A failed lane is NaN until its status says so.
+            with using(self.device), np.errstate(all="ignore"):
+                flat = task.compute(part)
+        except CoarseRuleError as error:
+            if error.share < 0.5 and points >= _WORTH_CUTTING and task.system.nodes > _CHEAP_NODES:
+                return self._in_parts(part, points // 4, self.layout.variables)
+            finer = replace(self, task=_finer(task))
+            return finer._in_parts(part, finer.task.block_points()[1], self.layout.variables)
         return {
             name: np.moveaxis(flat[name], -1, 0)
             .reshape(self.layout.shape_over(name, shape_of(part)))
@@ -90,8 +105,19 @@ class Work:
 
 def prepare(task: Task) -> None:
     """The task's shared work. It is small, and a login node has no GPU."""
-    with using("cpu"), np.errstate(all="ignore"):
-        task.prepare()
+    try:
+        with using("cpu"), np.errstate(all="ignore"):
+            task.prepare()
+    except CoarseRuleError:
+        task.is_too_coarse = True
+        _finer(task)
+
+
+def _finer(task: Task) -> Task:
+    if task.finer is None:
+        prepare(finer := type(task)(task.problem.refined(), task.settings))
+        task.finer = finer
+    return task.finer
 
 
 def one_blas_thread() -> Any:

@@ -12,6 +12,7 @@ from ddesweep.kernels.status import Status
 from ddesweep.tasks.base import Task
 
 if TYPE_CHECKING:
+    from ddesweep.kernels.host.at_rest import AtRest
     from ddesweep.kernels.host.equilibria.anchor import Branch
 
 ANCHOR_SAMPLES = 256
@@ -36,7 +37,8 @@ class EquilibriumTask(Task):
         model = problem.model
         if not self.system.is_autonomous:
             raise ModelError(
-                f"the equations of '{model.name}' contain the time t, so it has no equilibrium. Use task=simulate."
+                f"the equations of '{model.name}' contain the time t, so it has no equilibrium. "
+                "Use task=simulate or, if they are periodic, task=floquet."
             )
         require_linearisable(model)
         self.guess = model.guess if problem.choice is None else None
@@ -66,16 +68,17 @@ class EquilibriumTask(Task):
 
     def linearised(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The equilibrium [n, lanes], its matrices [1 + m, n, n, lanes] and a status."""
+        rest = self.at_rest(parameters)
+        return rest.state, rest.matrices, rest.status
+
+    def at_rest(self, parameters: np.ndarray) -> "AtRest":
+        """The same, with any neutral terms."""
+        from ddesweep.kernels.host.at_rest import at_rest
         from ddesweep.kernels.host.equilibria.continuation import follow
-        from ddesweep.kernels.host.linearising import smooth_matrices
 
         lanes = parameters.shape[1]
         state = np.full((len(self.system.states), lanes), np.nan)
         status = np.full(lanes, Status.NO_EQUILIBRIUM, np.int8)
         if self.branch is not None:
             state, status = follow(self.branch, parameters)
-        matrices = smooth_matrices(self.system, state, parameters)
-        status[(status == Status.OK) & ~np.isfinite(matrices).all(axis=(0, 1, 2))] = (
-            Status.UNRESOLVED
-        )
-        return state, matrices, status
+        return at_rest(self.system, state, parameters, status)

@@ -23,6 +23,10 @@ class Task(ABC):
         self.system = problem.model.system
         self.long_axis: int | None = None  # one that the task would rather have whole in a block
         self.fewest_timed = 1  # points in a patch whose cost says something of a block's
+        self.finer: Task | None = (
+            None  # the same with more nodes in its integrals, once that is needed
+        )
+        self.is_too_coarse = False  # even to be prepared
 
     def check(self) -> None:
         """Refuses parameter values that no task can use."""

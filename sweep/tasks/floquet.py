@@ -60,7 +60,8 @@ class Floquet(Task):
             shaping = problem.axes_behind(shaping_names(model))
             free = [i for i, axis in enumerate(problem.axes) if axis not in shaping]
             self.long_axis = max(free, key=lambda i: problem.shape[i], default=None)
-        self.fewest_timed = 2048 if problem.size >= _WORTH_COMPILING else 1
+        self.together = problem.size >= _WORTH_COMPILING and self.system.is_plain
+        self.fewest_timed = 2048 if self.together else 1
         self.method: Atlas | Direct | None = None
 
     def check(self) -> None:
@@ -87,7 +88,7 @@ class Floquet(Task):
     def block_points(self) -> tuple[int, int]:
         """Many where they are solved together."""
         size = len(self.system.states)
-        if self.problem.size < _WORTH_COMPILING or size > 8:
+        if not self.together or size > 8:
             return max(1, 64 // size), 64
         most = max(64, min(2**15 // size**2, 2**22 // (1 + self.settings.samples * size)))
         return min(most, -(-self.problem.size // 2)), most
@@ -111,9 +112,7 @@ class Floquet(Task):
         """Finds which solution is meant, and unless every point has it by itself, carries it over a coarse lattice."""
         from ddesweep.checking.solutions import chosen_method
 
-        self.method = chosen_method(
-            self.problem, self.setting, self.problem.size >= _WORTH_COMPILING
-        )
+        self.method = chosen_method(self.problem, self.setting, self.together)
 
     def compute(self, block: Block) -> dict[str, np.ndarray]:
         """Solves and checks each of the block's points."""

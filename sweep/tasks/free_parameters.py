@@ -8,6 +8,7 @@ import numpy as np
 
 from ddesweep.analysis.store.blocks import Block
 from ddesweep.analysis.store.layout import Variable
+from ddesweep.checking.integrals import with_fitting_rule
 from ddesweep.checking.problem import Problem, constant
 from ddesweep.kernels.errors import InputError
 from ddesweep.kernels.model.expression import number
@@ -47,9 +48,12 @@ class FreeParameterTask(EquilibriumTask):
             },
             expressions=others,
         )
+        self.spanned = with_fitting_rule(self.spanned)
         self.spanned.check()
         lows = {name: number(ends[0]) for name, ends in self.ranges.items()}
-        super().__init__(replace(problem, expressions=lows | others), settings)
+        super().__init__(
+            replace(problem, model=self.spanned.model, expressions=lows | others), settings
+        )
         self.ties = self.spanned.followers(self.ranges)
 
     def check(self) -> None:

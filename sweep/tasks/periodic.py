@@ -13,7 +13,12 @@ MAX_MULTIPLIERS = 100
 
 
 def require_collocable(model: Model) -> None:
-    """Refuses a model that is too large for a mesh of nodes."""
+    """Refuses a model that is too large for a mesh of nodes, or whose corners no mesh can hold."""
+    if model.system.slope_pattern is not None and model.system.has_switches:
+        raise ModelError(
+            f"'{model.name}' is a neutral equation with a switch, so its periodic solutions have corners that never "
+            "smooth out. Write the switch with a smooth function, such as tanh, or use task=simulate."
+        )
     states, reads = len(model.system.states), len(model.system.reads)
     if states > MAX_STATES or states * (states + reads) > MAX_JACOBIAN_ENTRIES:
         raise ModelError(

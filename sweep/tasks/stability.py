@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +14,10 @@ from ddesweep.kernels.errors import InputError
 from ddesweep.kernels.model.expression import evaluate
 from ddesweep.kernels.status import Status
 from ddesweep.tasks.at_equilibrium import EquilibriumTask
+
+if TYPE_CHECKING:
+    from ddesweep.kernels.host.roots.points import Points
+    from ddesweep.kernels.host.roots.spectrum import Spectrum
 
 MAX_ROOTS = 500
 # Below this many points, NumPy has finished before XLA has compiled.
@@ -47,7 +52,12 @@ class Stability(EquilibriumTask):
             for i, axis in enumerate(problem.axes)
             if axis not in self.equilibrium_axes and problem.shape[i] >= _SHORTEST_ROW
         ]
-        if settings.count_only and settings.method == "auto" and delay_axes:
+        if (
+            settings.count_only
+            and settings.method == "auto"
+            and delay_axes
+            and self.system.is_plain
+        ):
             self.long_axis = max(delay_axes, key=lambda i: problem.shape[i])
 
     def variables(self) -> dict[str, Variable]:
@@ -63,6 +73,10 @@ class Stability(EquilibriumTask):
         if not self.settings.count_only:
             variables["abscissa"] = Variable("real part of the rightmost root")
             variables["frequency"] = Variable("absolute imaginary part of the rightmost root")
+        if self.system.slope_pattern is not None:
+            variables["essential_abscissa"] = Variable(
+                "where the neutral terms' chains of roots can end"
+            )
         if self.settings.roots:
             variables["roots"] = Variable(
                 "rightmost roots", "complex128", {"root": self.settings.roots}
@@ -77,18 +91,19 @@ class Stability(EquilibriumTask):
         if self.long_axis is not None:
             rows = max(1, 2**14 // size**2)
             return (min(rows * self.problem.shape[self.long_axis], 2**22),) * 2
-        cost = max(1, size**2 // 9) * (1 + self.settings.roots // 8)
+        cost = (
+            max(1, size**2 // 9) * (1 + self.settings.roots // 8) * max(1, self.system.nodes // 4)
+        )
         return max(64, 2**16 // cost), max(64, 2**18 // cost)
 
     def compute(self, block: Block) -> dict[str, np.ndarray]:
         """Solves each distinct equilibrium of the block once, then finds the roots at all points."""
-        from ddesweep.kernels.host.roots.grid import grid_spectrum, plain_spectrum, unstable_counts
-        from ddesweep.kernels.host.roots.points import Points
-        from ddesweep.kernels.host.strengths import scales
+        from ddesweep.kernels.batching.lanes import take
+        from ddesweep.kernels.host.at_rest import points_of, unsummed
 
         problem, shape = self.problem, shape_of(block)
         parameters = problem.vectors(problem.values(block, self.equilibrium_axes))
-        state, matrices, status = self.linearised(parameters)
+        _, state, _, _, status = rest = self.at_rest(parameters)
         shared = [
             n if axis in self.equilibrium_axes else 1
             for axis, n in zip(problem.axes, shape, strict=True)
@@ -103,33 +118,58 @@ class Stability(EquilibriumTask):
             whole = np.broadcast_to(array, shape)
             return whole.ravel() if len(todo) == whole.size else whole.flat[todo]
 
-        values, lanes = problem.values(block), np.arange(len(todo))
-        delays = [
-            at_todo(np.maximum(evaluate(delay, values, np), 0.0)) for delay in self.system.delays
-        ]
-        points = Points(
-            self.system.pattern,
-            matrices,
-            at_todo(which),
-            np.reshape(delays, (len(delays), len(todo))),
-            scales(self.system, state, parameters, matrices),
-        )
-        worth = _WORTH_COMPILING if points.expands_well else _WORTH_COMPILING_MATRICES
-        compiled, wanted = problem.size >= worth, max(1, self.settings.roots)
-        if self.settings.method == "dense":
-            found, counts[todo] = plain_spectrum(points, lanes, wanted)
-        elif self.settings.count_only:
-            counts[todo] = unstable_counts(points, lanes, compiled)
+        values = problem.values(block)
+        if self.system.is_plain:
+            each = (np.maximum(evaluate(delay, values, np), 0.0) for delay in self.system.delays)
+            delays = np.reshape(list(map(at_todo, each)), (len(self.system.delays), len(todo)))
         else:
-            grid = np.full(shape or (1,), -1)
-            grid.ravel()[todo] = lanes
-            found, counts[todo] = grid_spectrum(points, grid, wanted, compiled)
+            at_points = take(rest, at_todo(which))._replace(
+                parameters=problem.vectors(values)[:, todo]
+            )
+            delays = self.system.delay_values(np, at_points.parameters, at_points.state)
+        points, grid = (
+            points_of(self.system, rest, at_todo(which), delays),
+            np.full(shape or (1,), -1),
+        )
+        grid.ravel()[todo] = np.arange(len(todo))
+        found, counts[todo] = self._spectrum(points, grid)
+        if self.system.integrals:
+            # A root that is missing, or far to the left, may be only the rule's.
+            line = np.fmax(found[-1].real, points.essential) if found.size else 0.0 * todo
+            line = np.where(counts[todo] >= 0, np.nan_to_num(line, neginf=0).clip(max=0), 0.0)
+            counts[todo[unsummed(self.system, at_points, line)]] = -1
         status[todo[counts[todo] < 0]] = Status.UNRESOLVED
-        if self.settings.count_only:
-            return results
-        roots = np.full((wanted, len(counts)), complex(np.nan, np.nan))
+        roots = np.full((len(found), len(counts)), complex(np.nan, np.nan))
         roots[:, todo] = found
-        return results | {"abscissa": roots[0].real, "frequency": roots[0].imag, "roots": roots}
+        roots[:, counts < 0] = complex(np.nan, np.nan)
+        if not self.settings.count_only:
+            results |= {"abscissa": roots[0].real, "frequency": roots[0].imag, "roots": roots}
+        if points.neutral is not None:
+            results["essential_abscissa"] = essential = np.full(len(counts), np.nan)
+            essential[todo] = points.essential
+            if not self.settings.count_only:
+                attained = (roots[0].real >= essential) | (counts < 0)
+                results["abscissa"] = np.where(attained, roots[0].real, essential)
+                results["frequency"] = np.where(attained, roots[0].imag, np.nan)
+        return results
+
+    def _spectrum(self, points: "Points", grid: np.ndarray) -> "Spectrum":
+        """By the method that the settings ask for. With `count_only` it lists no roots."""
+        from ddesweep.kernels.host.roots import grid as finders
+        from ddesweep.kernels.host.roots.spectrum import Spectrum
+
+        settings, lanes = self.settings, np.arange(len(points.which))
+        worth = _WORTH_COMPILING if points.expands_well else _WORTH_COMPILING_MATRICES
+        compiled, wanted = self.problem.size >= worth, max(1, settings.roots)
+        if settings.roots and points.neutral is not None and points.list_down_to_chains():
+            return finders.plain_spectrum(points, lanes, wanted)
+        if settings.method == "dense":
+            roots, counts = finders.plain_spectrum(points, lanes, wanted)
+            return Spectrum(roots[: 0 if settings.count_only else None], counts)
+        if settings.count_only:
+            counts = finders.unstable_counts(points, lanes, compiled)
+            return Spectrum(np.zeros((0, len(lanes)), complex), counts)
+        return finders.grid_spectrum(points, grid, wanted, compiled)
 
     def _counts_by_rows(self, block: Block) -> np.ndarray:
         """The counts that scans along a delay axis give, and -1 at all other points."""

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ddesweep.kernels.batching.loops import namespace
+from ddesweep.kernels.compiled.cycles.delayed_terms import in_time, lags_at, with_slopes
 from ddesweep.kernels.compiled.cycles.scheme import (
     Orbit,
     Stencil,
@@ -22,6 +23,7 @@ from ddesweep.kernels.compiled.cycles.scheme import (
     scheme,
     stencil,
 )
+from ddesweep.kernels.compiled.derivatives import rates_nearby
 from ddesweep.kernels.compiled.elementary import EPSILON, unit_circle
 from ddesweep.kernels.compiled.switchboard import Board, Held, Reading
 from ddesweep.kernels.model.system import System
@@ -42,6 +44,7 @@ class Instants(NamedTuple):
     time: Reals
     logs: Bool[Array, "n lanes"]
     parameters: Parameters
+    drifts: Array = None  # [reads, lanes]: their derivatives in time, where delays vary
 
 
 class Linear(NamedTuple):
@@ -59,13 +62,21 @@ def input_states(system: System) -> np.ndarray:
     return np.concatenate([np.arange(len(system.states)), system.reads[:, 1]]).astype(int)
 
 
+def input_slopes(system: System) -> np.ndarray:
+    """[n + reads]: whether each input is that state's slope."""
+    return np.append(np.zeros(len(system.states), bool), system.slope_reads)
+
+
 def rates(system: System, at: Instants, held: Held | None = None) -> tuple[States, Reading]:
     """g, and the reading of the switches."""
     size, logs = len(system.states), at.logs[input_states(system)]
     values = jnp.where(logs, jnp.exp(jnp.where(logs, at.inputs, 0.0)), at.inputs)
     board = Board(held, len(at.time))
     functions = _QUICK | (board.functions() if system.has_switches else {})
-    sides = system.rates_of(jnp, values[:size], values[size:], at.parameters, at.time, functions)
+    jets = [values[size:]]
+    if at.drifts is not None:
+        jets.append(at.drifts * jnp.where(logs, values, 1.0)[size:])
+    sides = rates_nearby(system, values[:size], jets, at.parameters, at.time, functions)
     return sides * jnp.exp(-jnp.where(at.logs, at.inputs[:size], 0.0)), board.reading()
 
 
@@ -101,12 +112,6 @@ def is_at_rest(rates: Array, jacobian: Array, inputs: Array) -> Mask:
     return xp.all(xp.abs(rates) <= _ROUNDINGS * EPSILON * terms, axis=(0, 1))
 
 
-def read_lags(system: System, orbit: Orbit) -> Float[Array, "reads lanes"]:
-    """The delay of each read, in periods."""
-    delays = system.delay_values(namespace(orbit), orbit.parameters)
-    return delays[system.reads[:, 0].astype(int)] / orbit.period
-
-
 def flattened(orbit: Orbit, inputs: Array, phases: Array) -> Instants:
     """From `inputs` [n + reads, ..., lanes] at `phases` [..., lanes]."""
     xp, shape = namespace(orbit), phases.shape
@@ -130,9 +135,12 @@ def linearised(
 ) -> Linear:
     """`evaluate` is `field`. No read is more than `depth` periods back. A `constant` orbit needs no reading."""
     xp, (size, count, degree, _) = namespace(orbit), orbit.values.shape
-    phases, lags = node_phases(orbit.edges, degree), read_lags(system, orbit)[:, None, None]
+    phases = node_phases(orbit.edges, degree)
+    lags = lags_at(system, orbit, phases)
     cells = (None if depth is None else -depth * count, np.arange(count)[:, None, None])
-    reads = stencil(orbit.edges, degree, phases - lags, cells)
+    reads = with_slopes(
+        orbit, stencil(orbit.edges, degree, phases - lags, cells), system.slope_reads
+    )
     states = input_states(system)[size:]
     past = (
         orbit.values[states] if constant else read(orbit.values, states[:, None, None, None], reads)
@@ -144,15 +152,20 @@ def linearised(
             for part in (inputs, phases)
         )
         middle = flattened(orbit, *central)
-    steps = (orbit.widths * orbit.period)[:, None]
+    steps, at = (orbit.widths * orbit.period)[:, None], flattened(orbit, inputs, phases)
+    if not system.is_plain:
+        drifts = read(orbit.values, states[:, None, None, None], in_time(orbit, reads))
+        at = at._replace(drifts=drifts.reshape(len(drifts), -1))
     motion, jacobian = (
-        part.reshape(*part.shape[:-1], *phases.shape) * steps
-        for part in evaluate(flattened(orbit, inputs, phases), middle)
+        part.reshape(*part.shape[:-1], *phases.shape) * steps for part in evaluate(at, middle)
     )
     if constant:
         return Linear(-motion, motion, jacobian, -motion, reads)
     # Less the left end, so that a small swing about a large mean keeps its digits.
     change = applied(scheme(degree).slopes, orbit.ends - orbit.ends[:, :, :1])
-    slopes = read(change / orbit.widths[:, None], states[:, None, None, None], reads)
-    stretch = -motion - (jacobian[:, size:] * (slopes * lags)).sum(axis=1)
+    if system.is_plain:
+        moved = read(change / orbit.widths[:, None], states[:, None, None, None], reads) * lags
+    else:  # a slope also shrinks as the period grows
+        moved = drifts * orbit.period * lags - system.slope_reads[:, None, None, None] * past
+    stretch = -motion - (jacobian[:, size:] * moved).sum(axis=1)
     return Linear(change - motion, motion, jacobian, stretch, reads)

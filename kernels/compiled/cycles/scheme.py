@@ -53,6 +53,7 @@ class Scheme(NamedTuple):
     quadrature: np.ndarray  # [d]
     series: np.ndarray  # [d + 1, d + 1]: the Legendre coefficients
     barycentric: np.ndarray  # [d + 1]
+    derivative: np.ndarray  # [d + 1, d + 1]: at all nodes
 
 
 @cache
@@ -65,7 +66,7 @@ def scheme(degree: int) -> Scheme:
     slopes = barycentric / barycentric[:, None] / gaps
     slopes -= np.diag(slopes.sum(axis=1))
     series = np.linalg.inv(legendre.legvander(2 * nodes - 1, degree))
-    return Scheme(nodes, slopes[1:], series[0, 1:], series, barycentric)
+    return Scheme(nodes, slopes[1:], series[0, 1:], series, barycentric, slopes)
 
 
 def with_left_ends(values: Array) -> Array:

@@ -2,13 +2,15 @@
 
 import math
 from functools import reduce
+from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ddesweep.kernels.batching.loops import iterate, namespace, once
+from ddesweep.kernels.batching.loops import iterate, kept, namespace, once
 from ddesweep.kernels.compiled.elementary import EPSILON, Split, horner, unit_circle
 from ddesweep.kernels.compiled.roots.hints import Hint, better_hint
+from ddesweep.kernels.compiled.roots.tails import OCTAVES, dominance, first_clear
 from ddesweep.kernels.compiled.roots.types import (
     OVER_BUDGET,
     ROOT_TOLERANCE,
@@ -106,7 +108,8 @@ def count(
     - f keeps a positive component along its present direction, by Taylor's theorem;
     - f stays in a disc round P₀ that leaves out zero, however the delayed terms turn.
 
-    The scan ends where |λ|ⁿ outweighs all other terms, since there f turns as λⁿ does.
+    The scan ends where |λ|ⁿ outweighs all other terms, since there f turns as λⁿ does. For a
+    neutral equation it ends at `_tail`.
     It gives up after `budget` steps, or once it has passed well over `most` roots. `known`
     [roots, lanes] only steers the hint.
     """
@@ -116,6 +119,7 @@ def count(
     decays = xp.exp(-line * lags)
     polynomials = _bound_polynomials(terms, function, lags, decays)
     spacing = xp.maximum(_longest(function), 1 / function.rate)
+    top = _tail(terms, function, line, decays) if terms.is_neutral else 0.0
 
     def step(scan: _Scan) -> _Scan:
         point = Split(line, scan.omega)
@@ -140,8 +144,9 @@ def count(
         length = xp.minimum(0.99 * xp.maximum(taylor, margin / bounds.undelayed_slope), scan.trial)
 
         lower_terms = _bounds_at(polynomials, point.size()).lower_terms
-        past_all_roots = (point.size() ** order > 1.01 * lower_terms) & (clearance > 0)
-        moves = (clearance > 0) & (length > 0) & (-half_turns < most + order + 2)
+        ends = scan.omega >= top if terms.is_neutral else point.size() ** order > 1.01 * lower_terms
+        past_all_roots = ends & (clearance > 0)
+        moves = (clearance > 0) & (length > 0) & (-half_turns < most + order + 2) & (top < np.inf)
         trial = xp.where(moves, xp.maximum(3 * length, 0.5 * scan.trial), -1.0)
         trial = xp.where(past_all_roots, 0.0, trial)
 
@@ -161,10 +166,41 @@ def count(
     # arg f − n·arg λ is now within a quarter turn of a whole number of turns.
     sign = xp.where(scan.value.imag < 0, -1.0, 1.0)
     turned = scan.half_turns + xp.arctan2(xp.abs(scan.value.imag), sign * scan.value.real) / math.pi
+    if terms.is_neutral:
+        turned -= (
+            _angle_from_leading(terms, function, lags, Split(line, scan.omega), decays) / math.pi
+        )
     roots = xp.round(order * xp.arctan2(scan.omega, line) / math.pi - turned)
     failure = xp.where(scan.trial > 0, OVER_BUDGET, UNPROVED)
     roots = xp.where((scan.trial == 0) & (roots >= 0), roots, failure)
     return once(Count(roots, scan.hint.real, scan.hint.imag))
+
+
+def _tail(terms: Terms, function: QuasiPolynomial, line: Reals, decays: _PerTerm) -> Reals:
+    """The ω above which a neutral equation has no root right of `line`."""
+    xp, polynomials = namespace(function), terms.split(function.coefficients)
+    # From twice this, P₀ is near λⁿ and has no resonance.
+    sizes = (xp.abs(each) ** (1 / (1 + j)) for j, each in enumerate(polynomials[0][-2::-1]))
+    lowest = 2 * reduce(xp.maximum, sizes, function.rate / 8) + xp.abs(line)
+    omega = lowest * 2.0 ** np.arange(OCTAVES)[:, None]
+    # In powers of 1/λ, which cannot overflow.
+    inverse = kept(Split(1.0, 0.0).over(Split(line, omega)))
+    values = [
+        _at([*each, *[0.0] * (len(polynomials[0]) - len(each))][::-1], inverse).scaled(decay)
+        for each, decay in zip(polynomials, [1.0, *decays], strict=True)
+    ]
+    return first_clear(omega, kept(dominance(terms, values).margin))
+
+
+def _angle_from_leading(
+    terms: Terms, function: QuasiPolynomial, lags: _PerTerm, point: Split, decays: _PerTerm
+) -> Reals:
+    """arg(f/λⁿ) in the `_tail`, on the branch that is 0 far to the right."""
+    xp, waves = namespace(function), unit_circle(-point.imag * lags).scaled(decays)
+    first, *delayed = (_at(each, point) for each in terms.split(function.coefficients))
+    values = [first, *map(Split.times, delayed, map(Split, *waves))]
+    sums = [*dominance(terms, values).partial_sums, reduce(Split.times, [point] * terms.degrees[0])]
+    return sum(xp.arctan2(*a.over(b)[::-1]) for a, b in pairwise(sums))
 
 
 def _longest(function: QuasiPolynomial) -> Reals:
@@ -220,7 +256,7 @@ def _bound_polynomials(
 ) -> _Bounds:
     """`_Bounds` as polynomials in ρ, each [powers, lanes]. `decays` is exp(−σ·lags)."""
     xp = namespace(function)
-    powers = terms.degrees[0] + 1
+    powers = terms.degrees[0] + 1 + terms.is_neutral
     ends = np.cumsum(np.add(terms.degrees, 1))
 
     def term(rows: Array, index: int, shift: int = 0) -> Array:

@@ -21,12 +21,16 @@ OVER_BUDGET = -2
 
 
 class Linearisation(NamedTuple):
-    """x′(t) = Σ matrices[k]·x(t − τₖ) with τ₀ = 0, in each lane."""
+    """x′(t) = Σ matrices[k]·x(t − τₖ) + Σ neutral[k − 1]·x′(t − τₖ) with τ₀ = 0, in each lane."""
 
     matrices: Matrices
     delays: Delays
     rate: Reals  # the fastest scale
     slow: Reals  # the slowest, that of the longest delay included
+    neutral: Matrices = None
+    edge: Reals = (
+        None  # with `neutral`: roots are sought only right of this, which is right of their chains
+    )
 
 
 class Polished(NamedTuple):
@@ -46,6 +50,12 @@ class Count(NamedTuple):
     hint_imag: Reals
 
 
+def axis_line(function: "Linearisation | QuasiPolynomial", band: Reals = AXIS_BAND) -> Reals:
+    """Roots right of this are unstable. Where chains of them are, it is right of those."""
+    line = band * function.slow
+    return line if function.edge is None else np.maximum(line, function.edge)
+
+
 def widest_tolerance(size: Reals, rate: Reals, slow: Reals) -> Reals:
     """No root of modulus `size` is accepted with a larger error than this."""
     xp = namespace(size)
@@ -58,6 +68,11 @@ class Terms:
 
     exponents: tuple[tuple[int, ...], ...]
     degrees: tuple[int, ...]
+
+    @property
+    def is_neutral(self) -> bool:
+        """Whether a delayed term has the full degree."""
+        return self.degrees[0] in self.degrees[1:]
 
     def split(self, rows: Array) -> list[list[Reals]]:
         """Each term's coefficients, lowest power first, from all of them in one array."""
@@ -77,3 +92,4 @@ class QuasiPolynomial(NamedTuple):
     delays: Delays
     rate: Reals  # as in `Linearisation`
     slow: Reals
+    edge: Reals = None

@@ -6,8 +6,8 @@ from ddesweep.kernels.host.equilibria.anchor import Branch
 from ddesweep.kernels.host.equilibria.arcs import Arc, Curve
 from ddesweep.kernels.host.equilibria.newton import local
 from ddesweep.kernels.host.line import Line
-from ddesweep.kernels.host.linearising import sensitivities, smooth_matrices
-from ddesweep.kernels.host.switching.family import Family, Sample
+from ddesweep.kernels.host.linearising import sensitivities
+from ddesweep.kernels.host.switching.family import Change, Family, Sample
 from ddesweep.kernels.status import Status
 
 _NUDGE, _AT_THE_JUNCTION, _JUNCTION_STEPS = 1e-7, 1e-12, 40
@@ -110,17 +110,14 @@ class ArcFamily(Family):
         """At the lengths `values` [1, points]."""
         points, line = self.arc_at(values[0]).points, self.curve.line
         state, parameters = self.curve.state(points), line.parameters(line.value(points[-1]))
-        matrices = smooth_matrices(self.system, state, parameters)
-        status = np.where(np.isfinite(matrices).all(axis=(0, 1, 2)), Status.OK, Status.UNRESOLVED)
-        delays = self.system.delay_values(np, parameters)
-        return Sample(lanes, values, parameters, state, matrices, delays, status)
+        sample = self._sample(lanes, values, parameters, state, np.full(len(lanes), Status.OK))
+        return sample._replace(delays=np.maximum(sample.delays, 0.0))
 
-    def derivatives(
-        self, sample: Sample, singular: np.ndarray
-    ) -> list[tuple[np.ndarray | None, np.ndarray]]:
+    def derivatives(self, sample: Sample, singular: np.ndarray) -> list[Change]:
         """Along the spline, which is near enough to steer by."""
         points, tangents = (self.spline(sample.values[0], order) for order in (0, 1))
         pace = np.where(tangents[-1] == 0, 1e-30, tangents[-1]) * self.curve.line.slope(points[-1])
         shift = tangents[:-1] * self.curve.stretching(points) / pace
         changes, delays = self.curve.sensitivity(sample.state, shift, sample.parameters)
-        return [(changes.matrices * pace, delays * pace)]
+        neutral = None if changes.neutral is None else changes.neutral * pace
+        return [Change(changes.matrices * pace, delays * pace, neutral)]

@@ -9,7 +9,7 @@ import numpy as np
 from ddesweep.kernels.batching import widths
 from ddesweep.kernels.batching.compiling import Batched
 from ddesweep.kernels.batching.lanes import joined, put, take
-from ddesweep.kernels.compiled.cycles.equations import read_lags
+from ddesweep.kernels.compiled.cycles.delayed_terms import read_lags
 from ddesweep.kernels.compiled.cycles.scheme import COARSE, FINE, Orbit
 from ddesweep.kernels.compiled.cycles.solving import Projection, Shape, projected, ritz_pairs
 from ddesweep.kernels.host.cycles.answers import Answers

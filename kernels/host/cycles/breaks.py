@@ -3,7 +3,8 @@
 import numpy as np
 
 from ddesweep.kernels.batching.lanes import joined, take
-from ddesweep.kernels.compiled.cycles.equations import input_states, read_lags
+from ddesweep.kernels.compiled.cycles.delayed_terms import read_lags
+from ddesweep.kernels.compiled.cycles.equations import input_states
 from ddesweep.kernels.compiled.cycles.scheme import Orbit
 from ddesweep.kernels.host.cycles.linearising import field_at, gauged_rates, instants
 from ddesweep.kernels.host.cycles.profiles import sizes, swings

@@ -18,8 +18,10 @@ from ddesweep.kernels.host.cycles.linearising import in_best_variables, linear_a
 from ddesweep.kernels.host.cycles.multipliers import multipliers
 from ddesweep.kernels.host.cycles.newton import Heading, Solved, solved
 from ddesweep.kernels.host.cycles.profiles import as_states, on_mesh, sizes
+from ddesweep.kernels.host.cycles.term_checks import essential_radius
 from ddesweep.kernels.host.line import Line
 from ddesweep.kernels.host.simulation.forcing import pulse_widths
+from ddesweep.kernels.model.integrals import require_fine_rule
 from ddesweep.kernels.model.system import System
 
 MOST_UNKNOWNS = 30_000
@@ -105,6 +107,8 @@ def checked(
     But once the fineness would pass `patience`, a confirmed profile will do, whatever their errors.
     """
     previous = np.inf
+    # A neutral equation may have no largest multiplier.
+    required = wanted if required is None else required * (system.slope_pattern is None)
     for _ in range(_ATTEMPTS):
         coarse = solved(system, forced, guess, heading)
         fine = coarse and solved(system, forced, on_mesh(coarse.orbit, guess.edges, FINE), heading)
@@ -127,7 +131,7 @@ def checked(
             if error <= TOLERANCE:
                 if not (both := _multipliers(system, forced, coarse, fine, wanted)):
                     return None
-                error = max(error, both.error(required or wanted)[0] * TOLERANCE / tolerance)
+                error = max(error, both.error(required)[0] * TOLERANCE / tolerance)
                 if error <= TOLERANCE or fineness * _FINER > patience:
                     easy = max(error, both.error(wanted)[0]) < 0.05 * TOLERANCE
                     fine = fine._replace(contraction=coarse.contraction)
@@ -154,4 +158,23 @@ def _multipliers(
     )
     if rough is None or sharp is None:
         return None
-    return compared(rough[:, None], sharp[:, None], forced)
+    both = compared(rough[:, None], sharp[:, None], forced)
+    if system.slope_pattern is not None:
+        radius = essential_radius(system, fine.orbit, fine.linear)
+        if not radius < 1:
+            return None
+        # Infinitely many lie about that circle, so none inside it has a rank.
+        least = 2 * TOLERANCE * (np.abs(both.values) < radius)
+        both = both._replace(errors=np.maximum(both.errors, least))
+    if system.integrals:
+        again = multipliers(
+            system.finer, fine.orbit, linear_at(system.finer, fine.orbit), count + 1
+        )
+        if again is None:
+            return None
+        errors = compared(again[:, None], sharp[:, None], forced).errors
+        require_fine_rule(
+            system.nodes, np.any((errors > TOLERANCE) & (both.errors <= TOLERANCE), axis=0)
+        )
+        both = both._replace(errors=np.maximum(both.errors, errors))
+    return both

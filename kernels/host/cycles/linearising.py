@@ -6,15 +6,16 @@ import numpy as np
 
 from ddesweep.kernels.batching import widths
 from ddesweep.kernels.batching.compiling import Batched
+from ddesweep.kernels.compiled.cycles.delayed_terms import lags_at, with_slopes
 from ddesweep.kernels.compiled.cycles.equations import (
     Instants,
     Linear,
     field,
     flattened,
+    input_slopes,
     input_states,
     linearised,
     rates,
-    read_lags,
 )
 from ddesweep.kernels.compiled.cycles.scheme import Orbit, node_phases, read, stencil
 from ddesweep.kernels.compiled.switchboard import Reading
@@ -48,14 +49,17 @@ def linear_at(system: System, orbit: Orbit) -> Linear:
 
 def instants(system: System, orbit: Orbit, phases: np.ndarray) -> Instants:
     """What the equations read at `phases` [k, lanes]."""
-    lags = np.vstack([np.zeros(orbit.logs.shape), read_lags(system, orbit)])
-    where = stencil(orbit.edges, orbit.degree, phases - lags[:, None])
+    lags = np.pad(lags_at(system, orbit, phases), ((len(orbit.values), 0), (0, 0), (0, 0)))
+    where = with_slopes(
+        orbit, stencil(orbit.edges, orbit.degree, phases - lags), input_slopes(system)
+    )
     return flattened(orbit, read(orbit.values, input_states(system)[:, None, None], where), phases)
 
 
 def couplings(system: System, orbit: Orbit, linear: Linear) -> np.ndarray:
     """[n, n], for one lane: about how far state i swings for a unit swing of state j."""
     terms = (np.abs(linear.jacobian) / orbit.widths[:, None]).max(axis=(2, 3, 4))
+    terms *= np.where(input_slopes(system), 2 * np.pi / orbit.period, 1.0)
     whole = terms @ np.eye(len(terms))[input_states(system)]
     own = np.diag(whole)
     return (whole - np.diag(own)) / (own + 2 * np.pi)[:, None]
@@ -77,6 +81,7 @@ def in_best_variables(system: System, orbit: Orbit) -> Orbit:
     states = as_states(orbit, orbit.values)
     low, high = states.min(axis=(1, 2)), states.max(axis=(1, 2))
     logs = (low > 0) & (orbit.logs | (low < _WORTH_LOGS * high))
+    logs[input_states(system)[input_slopes(system)]] = False
     if logs.any():
         at = instants(system, orbit, node_phases(orbit.edges, 3).reshape(-1, 1))
         for state in np.flatnonzero(logs):

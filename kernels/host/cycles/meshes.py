@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ddesweep.kernels.compiled.cycles.equations import Linear, input_states
+from ddesweep.kernels.compiled.cycles.equations import Linear, input_slopes, input_states
 from ddesweep.kernels.compiled.cycles.scheme import COARSE, Orbit, scheme
 from ddesweep.kernels.model.system import System
 
@@ -33,7 +33,15 @@ def turns(system: System, orbit: Orbit, linear: Linear) -> np.ndarray:
     columns = (
         np.hstack([np.ones((3, size)), shifts])[..., None] * np.eye(size)[input_states(system)]
     )
-    roots = np.linalg.eigvals(np.nan_to_num(frozen[:, :, None] @ columns, posinf=0, neginf=0))
+    slopes, frozen = (
+        input_slopes(system)[:, None],
+        np.nan_to_num(frozen[:, :, None], posinf=0, neginf=0),
+    )
+    matrices = frozen @ (columns * ~slopes)
+    if slopes.any():
+        steps = (orbit.widths * orbit.period).reshape(-1, 1, 1, 1, 1)
+        matrices = np.linalg.pinv(np.eye(size) - frozen @ (columns * slopes) / steps) @ matrices
+    roots = np.linalg.eigvals(np.nan_to_num(matrices, posinf=0, neginf=0))
     lasting = roots.real > -0.05 * np.abs(roots.imag) - _DEAD * orbit.widths[..., None, None]
     return np.where(lasting, np.abs(roots), 0.0).max(axis=(1, 2, 3))
 

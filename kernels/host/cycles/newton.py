@@ -10,6 +10,7 @@ from ddesweep.kernels.compiled.cycles.equations import Linear, input_states
 from ddesweep.kernels.compiled.cycles.scheme import Orbit, applied, scheme
 from ddesweep.kernels.host.cycles.linearising import linear_at, units
 from ddesweep.kernels.host.cycles.profiles import distances, like, measured, quadrature, sizes
+from ddesweep.kernels.host.cycles.term_checks import terms_hold
 from ddesweep.kernels.host.line import Line
 from ddesweep.kernels.model.system import System
 
@@ -223,8 +224,9 @@ def solved(
 ) -> Solved | None:
     """The solution near `guess` on its mesh, or None."""
     try:
-        return Corrector(system, forced, guess, heading).solve(
+        found = Corrector(system, forced, guess, heading).solve(
             *(60, 0.5) if from_afar else (12, np.inf)
         )
     except RuntimeError:
         return None
+    return found if found and terms_hold(system, *found[:3]) else None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddesweep.kernels.batching.lanes import put, take
-from ddesweep.kernels.compiled.cycles.equations import read_lags
+from ddesweep.kernels.compiled.cycles.delayed_terms import read_lags
 from ddesweep.kernels.compiled.cycles.scheme import Orbit
 from ddesweep.kernels.compiled.derivatives import Ties, tied
 from ddesweep.kernels.host.cycles.checking import LEAST_LOG, remeshed

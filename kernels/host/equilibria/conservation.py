@@ -28,7 +28,7 @@ def conservation_law(system: System, parameters: np.ndarray) -> Law | None:
     """
     size = len(system.states)
     states = scattered_states(system, parameters[:, 0], _SAMPLES)
-    rates, magnitudes, matrices = linearise(system)(
+    rates, magnitudes, matrices, _ = linearise(system)(
         states, parameters[:, np.arange(_SAMPLES) % parameters.shape[1]]
     )
     # [n, 1 + n, samples]: what must cancel, and the sizes of its terms.

@@ -42,7 +42,7 @@ class Local(NamedTuple):
 
 def local(system: System, state: np.ndarray, parameters: np.ndarray) -> Local:
     """At `state` [n, lanes] and `parameters` [p, lanes]."""
-    residual, magnitude, matrices = linearise(system)(state, parameters)
+    residual, magnitude, matrices, _ = linearise(system)(state, parameters)
     noise = _ROUNDINGS * EPSILON * magnitude
     return Local(
         np.where((np.abs(residual) <= noise) & (noise < np.inf), 0.0, residual),

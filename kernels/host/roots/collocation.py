@@ -27,17 +27,25 @@ def chain_length(matrices: np.ndarray, wanted: int) -> int:
 
 
 def approximate_roots(
-    matrices: np.ndarray, delays: np.ndarray, radius: float, max_degree: int, shift: float = 0.0
+    matrices: np.ndarray,
+    delays: np.ndarray,
+    radius: float,
+    max_degree: int,
+    shift: float = 0.0,
+    neutral: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Roots with Im ≥ 0, rightmost first, from `matrices` [1 + m, n, n] and `delays` [m].
+    """Roots with Im ≥ 0, rightmost first, from `matrices` [1 + m, n, n] and `delays` [m], and any `neutral` [m, n, n].
 
     They are good within `radius` of `shift`, if that takes no more than `max_degree`. A state's
     history is a polynomial over the longest delay at which it is read; other states have none.
     """
     size = matrices.shape[1]
     lags = np.append(0.0, delays)
-    read = np.any(matrices != 0, axis=1)  # [1 + m, n]
-    matrices = matrices * np.exp(np.minimum(-shift * lags, 600.0))[:, None, None]
+    slopes = 0 * matrices if neutral is None else np.vstack([0 * matrices[:1], neutral])
+    read = np.any((matrices != 0) | (slopes != 0), axis=1)  # [1 + m, n]
+    decays = np.exp(np.minimum(-shift * lags, 600.0))[:, None, None]
+    matrices, slopes = (matrices + shift * slopes) * decays, slopes * decays
+    inertia = np.eye(size)
     spans = np.max(lags[:, None] * read, axis=0)
     spans[spans * radius < _NEGLIGIBLE_PHASE] = 0.0
     # exp(λθ) on an interval of length τ needs a degree somewhat above |λ|τ/2.
@@ -49,6 +57,7 @@ def approximate_roots(
     for state, end in enumerate(size + np.cumsum(degrees)):
         if not degrees[state]:
             generator[:size, state] += matrices[:, :, state].sum(axis=0)
+            inertia[:, state] -= slopes[:, :, state].sum(axis=0)
             continue
         nodes, weights, derivative = _chebyshev(int(degrees[state]))
         history = np.arange(end - degrees[state], end)
@@ -57,6 +66,11 @@ def approximate_roots(
         for slot in np.flatnonzero(read[:, state]):
             basis = _lagrange(nodes, weights, -lags[slot] / spans[state])
             generator[:size, columns] += np.outer(matrices[slot, :, state], basis)
+            if neutral is not None:
+                rise = basis @ derivative / spans[state]
+                generator[:size, columns] += np.outer(slopes[slot, :, state], rise)
+    if neutral is not None:
+        generator[:size] = np.linalg.lstsq(inertia, generator[:size], rcond=None)[0]
 
     values = _eigenvalues(generator)
     # Further out, an eigenvalue belongs to the polynomials and not to the equation, unless

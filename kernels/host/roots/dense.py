@@ -6,11 +6,11 @@ from ddesweep.kernels.batching.lanes import joined, take
 from ddesweep.kernels.compiled.elementary import Split
 from ddesweep.kernels.compiled.roots import matrix
 from ddesweep.kernels.compiled.roots.types import (
-    AXIS_BAND,
     MAX_COUNT_SAMPLES,
     OVER_BUDGET,
     UNPROVED,
     Linearisation,
+    axis_line,
 )
 from ddesweep.kernels.host.roots.cancellation import delays_cancel
 from ddesweep.kernels.host.roots.clusters import cluster_near
@@ -28,6 +28,7 @@ _FIRST_BUDGET = 4000  # of a count. A line that poor guesses have put far left i
 _HINTS = 24
 _MOST_CLUSTERS = 8  # that are sought in vain in one attempt
 _LANES = 64
+_ALONG_THE_EDGE = 32  # guesses in the first attempt, two for each turn of the longest delay
 
 
 def dense_spectrum(system: Linearisation, wanted: int) -> Spectrum:
@@ -45,9 +46,10 @@ def dense_spectrum(system: Linearisation, wanted: int) -> Spectrum:
             _attempt([search for search in searches if not search.ended], attempt)
         for lane, search in zip(lanes, searches, strict=True):
             if search.n_unstable >= 0:
+                spectrum.n_unstable[lane] = search.n_unstable
+            if search.n_unstable >= 0 and search.found:
                 roots, multiplicity = (array[:, None] for array in search.ordered())
                 spectrum.roots[:, [lane]] = listed(roots, multiplicity, search.system.slow, wanted)
-                spectrum.n_unstable[lane] = search.n_unstable
     return spectrum
 
 
@@ -57,6 +59,7 @@ class _Search:
     def __init__(self, system: Linearisation, wanted: int) -> None:
         self.system, self.wanted = system, wanted
         self.longest, self.slow = system.delays.max(initial=0.0), float(system.slow[0])
+        self.edge = -np.inf if system.edge is None else float(system.edge[0])
         self.found: dict[complex, int] = {}  # with their multiplicities
         self.discs: list[tuple[complex, float]] = []  # in which all roots are known
         self.hints = np.zeros(0, complex)
@@ -77,7 +80,7 @@ class _Search:
         tries = _MOST_CLUSTERS
         for i in np.lexsort((-roots.real, multiplicity == 0)):
             root = complex(roots[i])
-            if not np.isfinite(root) or any(
+            if not (np.isfinite(root) and root.real > self.edge) or any(
                 abs(root - centre) < max(size, radius[i]) for centre, size in self.discs
             ):
                 continue
@@ -102,7 +105,7 @@ class _Search:
         enough = np.flatnonzero(np.cumsum(multiplicity) >= self.wanted)
         if not len(enough):
             if self.longest:
-                return np.nan
+                return self.edge if self.edge > -np.inf else np.nan
             # An ordinary differential equation, whose roots must all be there.
             return -2 * float(np.linalg.norm(self.system.matrices[0]) + self.system.rate[0])
         last = roots[enough[0]]
@@ -114,7 +117,8 @@ class _Search:
         # The first gap needs the fewest roots. Every other attempt looks further, for a wider one.
         below = np.append(roots.real[roots.real < right - near], -np.inf)
         edges = np.maximum(
-            np.append(right, below[: 1 + 2 * attempt * (attempt % 2)]), right - width
+            np.append(right, below[: 1 + 2 * attempt * (attempt % 2)]),
+            max(right - width, self.edge),
         )
         widest = np.argmax(-np.diff(edges))
         return float(edges[widest : widest + 2].mean())
@@ -125,7 +129,13 @@ def _attempt(searches: list[_Search], attempt: int) -> None:
         return
     system = joined([search.system for search in searches])
     guesses = [
-        np.append(search.hints, _guesses(search.system, search.wanted, attempt))
+        np.concatenate(
+            [
+                search.hints,
+                _guesses(search.system, search.wanted, attempt),
+                _along_the_edge(search, attempt),
+            ]
+        )
         for search in searches
     ]
     owner = np.repeat(np.arange(len(searches)), list(map(len, guesses)))
@@ -140,14 +150,18 @@ def _attempt(searches: list[_Search], attempt: int) -> None:
         own = np.flatnonzero((owner == lane) & ~astray)
         search.add(*take((roots, polished.multiplicity, polished.radius), own))
 
-    lines, band = np.array([search.line(attempt) for search in searches]), AXIS_BAND * system.slow
+    lines, band = np.array([search.line(attempt) for search in searches]), axis_line(system)
     budgets, matched = np.array([search.budget for search in searches]), []
     for budget in np.unique(budgets):
         lanes = np.flatnonzero(budgets == budget)
         seen = survey(take(system, lanes), lines[lanes], budget, _HINTS * (1 + attempt))
         for i, lane in enumerate(lanes.tolist()):
             search = searches[lane]
-            if 0 < seen.roots[i] == search.right_of(lines[lane]):
+            if (
+                -(lines[lane] == search.edge).astype(int)
+                < seen.roots[i]
+                == search.right_of(lines[lane])
+            ):
                 matched.append(lane)
                 continue
             search.hints = _descended(search.system, seen.guesses[:, i], seen.passed[:, i])
@@ -166,6 +180,14 @@ def _attempt(searches: list[_Search], attempt: int) -> None:
         search.n_unstable, search.ended, search.past_axis = count, count != UNPROVED, True
 
 
+def _along_the_edge(search: _Search, attempt: int) -> np.ndarray:
+    """Guesses up a neutral equation's chains, whose rightmost root may be far beyond any collocation."""
+    if search.edge == -np.inf or not search.longest or not 0 < attempt < 4:
+        return np.zeros(0, complex)
+    turns = (np.arange(_ALONG_THE_EDGE * 4**attempt) + 0.25) / 2
+    return search.edge + (0.1 + 2j * np.pi * turns) / search.longest
+
+
 def _descended(system: Linearisation, near: np.ndarray, passed: np.ndarray) -> np.ndarray:
     """Guesses from what a count saw. Where a delayed term rules, Newton's method heads right."""
     points = passed[np.isfinite(passed)]
@@ -179,6 +201,8 @@ def _reduced(system: Linearisation) -> Linearisation:
     """One lane with equal delays joined, and without those that are not in its determinant."""
     matrices, delays = system.matrices[..., 0].copy(), system.delays[:, 0]
     lags = np.append(0.0, delays)
+    if system.neutral is not None:
+        return _reduced_neutral(system)
     for slot, lag in enumerate(lags):
         first = int(np.argmax(lags == lag))
         if first < slot:
@@ -188,6 +212,23 @@ def _reduced(system: Linearisation) -> Linearisation:
         matrices[1:] = 0.0
     delays = np.where(np.any(matrices[1:] != 0, axis=(1, 2)), delays, 0.0)
     return system._replace(matrices=matrices[..., None], delays=delays[:, None])
+
+
+def _reduced_neutral(system: Linearisation) -> Linearisation:
+    """One lane with its delays of zero solved for."""
+    (present, *past), neutral, delays = (
+        system.matrices[..., 0],
+        system.neutral[..., 0],
+        system.delays[:, 0],
+    )
+    now = (delays == 0)[:, None, None]
+    inverse = np.linalg.inv(np.eye(len(present)) - (neutral * now).sum(axis=0))
+    matrices = inverse @ np.array([present + (past * now).sum(axis=0), *(past * ~now)])
+    neutral = inverse @ (neutral * ~now)
+    delays = np.where(np.any((matrices[1:] != 0) | (neutral != 0), axis=(1, 2)), delays, 0.0)
+    return system._replace(
+        matrices=matrices[..., None], delays=delays[:, None], neutral=neutral[..., None]
+    )
 
 
 def _seem_to_cancel(matrices: np.ndarray, rate: np.ndarray) -> bool:
@@ -229,6 +270,7 @@ def _guesses(system: Linearisation, wanted: int, attempt: int) -> np.ndarray:
         solves = [(radius + further, 0.0)]
     guesses = []
     for reach, shift in solves:
-        roots = approximate_roots(matrices, delays, reach, max_degree, shift)
+        neutral = None if system.neutral is None else system.neutral[..., 0]
+        roots = approximate_roots(matrices, delays, reach, max_degree, shift, neutral)
         guesses.append(roots[: np.sum(roots.real > 0) + (wanted + size + 2) * 2**attempt])
     return np.concatenate(guesses)

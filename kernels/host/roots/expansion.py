@@ -13,11 +13,16 @@ MAX_COEFFICIENTS = 64
 Monomial = tuple[int, ...]  # the power of λ, then that of each exp(−λτₖ)
 
 
-def terms_of(pattern: np.ndarray) -> Terms | None:
-    """The terms that the sparsity `pattern` [1 + m, n, n] allows, or None if they are too many."""
+def terms_of(pattern: np.ndarray, slopes: int = 0) -> Terms | None:
+    """The terms that the sparsity `pattern` [1 + m, n, n] allows, or None if they are too many.
+
+    For a neutral equation, m more rows are those of the Nₖ, and `slopes` is m.
+    """
     if pattern.shape[1] > MAX_STATES:
         return None
-    monomials = _determinant(pattern, pattern.astype(float), signed=False, limit=MAX_COEFFICIENTS)
+    monomials = _determinant(
+        pattern, pattern.astype(float), signed=False, slopes=slopes, limit=MAX_COEFFICIENTS
+    )
     degrees: dict[tuple[int, ...], int] = {}
     for power, *exponent in sorted(monomials, key=lambda monomial: monomial[1:]):
         degrees[tuple(exponent)] = max(power, degrees.get(tuple(exponent), 0))
@@ -29,7 +34,8 @@ def terms_of(pattern: np.ndarray) -> Terms | None:
 def expand(
     terms: Terms, pattern: np.ndarray, matrices: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients and magnitudes of `QuasiPolynomial`, from `matrices` [1 + m, n, n, lanes]."""
+    """The coefficients and magnitudes of `QuasiPolynomial`, from `matrices` [..., lanes] like `pattern`."""
+    slopes = len(pattern) - 1 - len(terms.exponents[0])
 
     def stacked(polynomial: dict[Monomial, Reals]) -> np.ndarray:
         return np.stack(
@@ -41,8 +47,8 @@ def expand(
         )
 
     return (
-        stacked(_determinant(pattern, -matrices, signed=True)),
-        stacked(_determinant(pattern, np.abs(matrices), signed=False)),
+        stacked(_determinant(pattern, -matrices, signed=True, slopes=slopes)),
+        stacked(_determinant(pattern, np.abs(matrices), signed=False, slopes=slopes)),
     )
 
 
@@ -53,20 +59,26 @@ def permanent(strength: np.ndarray) -> list[Reals]:
 
 
 def _determinant(
-    pattern: np.ndarray, entries: np.ndarray, *, signed: bool, limit: float = np.inf
+    pattern: np.ndarray,
+    entries: np.ndarray,
+    *,
+    signed: bool,
+    slopes: int = 0,
+    limit: float = np.inf,
 ) -> dict[Monomial, Reals]:
     """det(λI + Σ entries[k]·zₖ) by Laplace expansion, or the permanent if not `signed`.
 
-    A minor stops growing once it has more than `limit` monomials.
+    The last `slopes` entries have λzₖ for zₖ. A minor stops growing once it has more than `limit` monomials.
     """
-    slots, size, _ = pattern.shape
+    slots, size = len(pattern) - slopes, pattern.shape[1]
+    variables = [(), *((k,) for k in range(1, slots)), *((0, 1 + k) for k in range(slopes))]
 
-    def entry(row: int, column: int) -> list[tuple[int | None, Reals]]:
-        """Pairs of a variable's place in a monomial and its coefficient."""
+    def entry(row: int, column: int) -> list[tuple[tuple[int, ...], Reals]]:
+        """Pairs of the places of some variables in a monomial, and their coefficient."""
         parts = [
-            (k or None, entries[k, row, column]) for k in range(slots) if pattern[k, row, column]
+            (variables[k], entries[k, row, column]) for k in np.flatnonzero(pattern[:, row, column])
         ]
-        return [*parts, (0, 1.0)] if row == column else parts
+        return [*parts, ((0,), 1.0)] if row == column else parts
 
     @cache
     def minor(columns: tuple[int, ...]) -> dict[Monomial, Reals]:
@@ -77,7 +89,7 @@ def _determinant(
             sign = -1 if signed and place % 2 else 1
             for variable, factor in entry(size - len(columns), column):
                 for monomial, value in minor(columns[:place] + columns[place + 1 :]).items():
-                    raised = tuple(power + (i == variable) for i, power in enumerate(monomial))
+                    raised = tuple(power + (i in variable) for i, power in enumerate(monomial))
                     total[raised] = total.get(raised, 0.0) + sign * factor * value
                 if len(total) > limit:
                     return total

@@ -78,7 +78,7 @@ def forms_for(points: Points, compiled: bool) -> list[Form]:
     if points.terms is not None and (points.expands_well or not compiled):
         kernels, lanes = _polynomial_kernels(points.terms, compiled), width(expanded=True)
         return [Form(points.quasi_polynomial, *kernels, lanes, 1e-6, True, compiled), in_numpy]
-    if not compiled:
+    if not compiled or points.neutral is not None:
         return [replace(in_numpy, clearance=3e-3)]
     lanes = width(compiled=True)
     return [Form(points.linearisation, *_MATRIX_KERNELS, lanes, 3e-3, compiled=True), in_numpy]

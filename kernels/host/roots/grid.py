@@ -12,6 +12,7 @@ from ddesweep.kernels.host.roots.prediction import predicted
 from ddesweep.kernels.host.roots.spectrum import Spectrum, listed
 from ddesweep.kernels.host.roots.survey import survey
 from ddesweep.kernels.host.roots.tracking import Tracked, count_at, track
+from ddesweep.kernels.status import INFINITELY_MANY
 
 _REFINEMENT = 49  # points of a lattice for each point of the next coarser one
 _SEEDINGS = ((256, 24), (16, 48), (1, 96))  # which share of the failures, and the highest degree
@@ -36,14 +37,24 @@ def grid_spectrum(points: Points, grid: np.ndarray, wanted: int, compiled: bool)
     )
     failed = np.flatnonzero(spectrum.n_unstable < 0)
     put(spectrum, failed, plain_spectrum(points, lanes[failed], wanted))
-    return spectrum
+    return _with_chains(points, lanes, spectrum)
 
 
 def plain_spectrum(points: Points, lanes: np.ndarray, wanted: int) -> Spectrum:
     """The dense method at the chosen points."""
     spectrum = Spectrum.unknown(wanted, len(lanes))
-    for part in parts(np.arange(len(lanes)), 256):
+    for part in parts(np.flatnonzero(points.essential[lanes] < np.inf), 256):
         put(spectrum, part, dense_spectrum(points.linearisation(lanes[part]), wanted))
+    return _with_chains(points, lanes, spectrum)
+
+
+def _with_chains(points: Points, lanes: np.ndarray, spectrum: Spectrum) -> Spectrum:
+    """For a neutral equation, from what was found right of the edge. Roots left of it have no rank."""
+    if points.edge is not None:
+        essential = points.essential[lanes]
+        spectrum.roots[~(spectrum.roots.real > points.edge[lanes])] = complex(np.nan, np.nan)
+        endless = (essential >= 0) & (spectrum.n_unstable >= 0) | (essential == np.inf)
+        spectrum.n_unstable[endless] = INFINITELY_MANY
     return spectrum
 
 
@@ -52,6 +63,7 @@ def unstable_counts(
 ) -> np.ndarray:
     """The roots right of `band`·slow at the chosen points, from the count alone wherever that is proved."""
     counts, line = np.full(len(lanes), UNPROVED, np.int32), band * points.slow(lanes)
+    counts[points.essential[lanes] >= 0] = INFINITELY_MANY
     for form in forms_for(points, compiled):
         for part in parts(np.flatnonzero(counts == UNPROVED), form.lanes):
             counts[part] = count_at(form, form.function(lanes[part]), line[part])
@@ -189,7 +201,8 @@ class _Lattice:
         if radius * longest > 1e-3:
             radius += 2 * np.pi * own / longest
         max_degree = min(max_degree, _MAX_SEED_SIZE // matrices.shape[1]) + 3 * own
-        found = approximate_roots(matrices, delays, radius, max_degree)
+        neutral = None if system.neutral is None else system.neutral[..., 0]
+        found = approximate_roots(matrices, delays, radius, max_degree, 0.0, neutral)
         firsts = np.flatnonzero(
             np.abs(np.diff(found, prepend=np.inf)) > 1e-6 * np.maximum(np.abs(found), system.slow)
         )

@@ -18,6 +18,7 @@ class Inverted(NamedTuple):
     delayed: list[np.ndarray]
     slope: np.ndarray
     noise: np.ndarray
+    neutral: list[np.ndarray]  # Δ⁻¹·Nₖ·exp(−λτₖ), if there are any
 
 
 def inverted(system: Linearisation, point: np.ndarray) -> Inverted:
@@ -28,6 +29,13 @@ def inverted(system: Linearisation, point: np.ndarray) -> Inverted:
     delays = system.delays[..., None, None]
     terms = [matrix * np.exp(-point * delay) for matrix, delay in zip(past, delays, strict=True)]
     sizes = np.abs(point) * identity + np.abs(present)
+    neutral = []
+    if system.neutral is not None:
+        neutral = list(np.moveaxis(system.neutral, -1, 1))
+        for k, delay in enumerate(delays):
+            neutral[k] = neutral[k] * np.exp(-point * delay)
+            sizes += np.abs(point * neutral[k])
+            terms[k] = terms[k] + point * neutral[k]
     for term, delay in zip(terms, delays, strict=True):
         sizes += np.abs(term) * (1 + np.abs(point) * delay)
     # With rows of one size, a fast equation does not take the pivots of the slow ones.
@@ -39,8 +47,10 @@ def inverted(system: Linearisation, point: np.ndarray) -> Inverted:
     inverse = np.linalg.inv(np.where(singular[..., None, None], identity, delta)) * rows.mT
     delayed = [inverse @ term for term in terms]
     slope = inverse + sum(delay * part for delay, part in zip(delays, delayed, strict=True))
+    neutral = [inverse @ term for term in neutral]
+    slope -= sum(neutral)
     noise = ROUNDINGS * EPSILON * np.einsum("...ij,...ji", np.abs(inverse), sizes)
-    return Inverted(np.angle(sign), singular, inverse, delayed, slope, noise)
+    return Inverted(np.angle(sign), singular, inverse, delayed, slope, noise, neutral)
 
 
 def by_lapack(system: Linearisation, point: np.ndarray) -> Resolvent:

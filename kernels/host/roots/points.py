@@ -5,10 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from ddesweep.kernels.batching.lanes import take
 from ddesweep.kernels.compiled.roots.types import Linearisation, QuasiPolynomial
 from ddesweep.kernels.host.roots.conditioning import conditioned
+from ddesweep.kernels.host.roots.essential import chain_abscissa, essential_abscissa
 from ddesweep.kernels.host.roots.expansion import expand, terms_of
 from ddesweep.kernels.host.roots.scales import fastest_rate, slowest_rate
+
+_BESIDE_THE_CHAINS = 1e-7  # over the longest neutral delay
 
 
 class Points:
@@ -21,6 +25,7 @@ class Points:
         which: np.ndarray,
         delays: np.ndarray,
         scales: tuple[np.ndarray, np.ndarray] | None = None,
+        neutral: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
         self.pattern = pattern  # [1 + m, n, n]: the entries that can be non-zero
         self.matrices = matrices  # [1 + m, n, n, linearisations]
@@ -31,7 +36,10 @@ class Points:
             fastest = fastest_rate(strength)
             scales = fastest, slowest_rate(strength, fastest)
         self.rates, self.slowest = scales  # [linearisations]
-        self.terms = terms_of(pattern)
+        # The pattern [m, n, n] of the neutral terms, and their matrices [m, n, n, linearisations].
+        slope_pattern, self.neutral = neutral or (pattern[:0], None)
+        self._whole_pattern = np.concatenate([pattern, slope_pattern])
+        self.terms = terms_of(self._whole_pattern, len(slope_pattern))
         # In a long expansion of high degree much cancels, so its bounds allow only tiny steps.
         self.expands_well = self.terms is not None and (
             pattern.shape[1] < 5 or len(self.terms.degrees) <= 8
@@ -43,8 +51,40 @@ class Points:
             _ = self._expanded
         other = copy(self)
         other.which, other.delays = self.which[points], delays
-        vars(other).pop("_slow", None)
+        for name in ("_slow", "essential", "edge"):
+            vars(other).pop(name, None)
         return other
+
+    @cached_property
+    def essential(self) -> np.ndarray:
+        """[points]: the essential abscissa; −∞ with no neutral terms."""
+        if self.neutral is None:
+            return np.full(len(self.which), -np.inf)
+        return essential_abscissa(self.neutral[..., self.which], self.delays)
+
+    @cached_property
+    def edge(self) -> np.ndarray | None:
+        """[points]: the roots of a neutral equation are sought right of this. Infinitely many may be left of it."""
+        return None if self.neutral is None else self._beside(self.essential)
+
+    def list_down_to_chains(self) -> bool:
+        """Moves `edge` left where the delays keep the chains short of the essential abscissa, as whole
+        multiples of one delay can. Returns whether there is such a point; only the dense method solves it."""
+        assert self.neutral is not None
+        chains = self.essential.copy()
+        several = np.any(self.neutral != 0, axis=(1, 2)).sum(axis=0)[self.which] > 1
+        for point in np.flatnonzero(several & np.isfinite(chains)):
+            own = chain_abscissa(self.neutral[..., self.which[point]], self.delays[:, point])
+            chains[point] = min(chains[point], own)
+        self.edge = self._beside(chains)
+        return bool(np.any(self.edge < self.essential))
+
+    def _beside(self, chains: np.ndarray) -> np.ndarray:
+        """[points]: just right of `chains`, and on their side of the axis."""
+        assert self.neutral is not None
+        used = np.any(self.neutral != 0, axis=(1, 2))[:, self.which]
+        edge = chains + _BESIDE_THE_CHAINS / np.max(self.delays * used, axis=0, initial=1e-300)
+        return np.where(chains < 0, np.minimum(edge, chains / 2), edge)
 
     def rate(self, lanes: np.ndarray) -> np.ndarray:
         """The fastest scale at the chosen points."""
@@ -57,9 +97,16 @@ class Points:
     def linearisation(self, lanes: np.ndarray) -> Linearisation:
         """The chosen points' matrices, conditioned."""
         distinct, which = np.unique(self.which[lanes], return_inverse=True)
-        matrices = conditioned(self.matrices[..., distinct])
+        matrices, neutral = self.matrices[..., distinct], None
+        if self.neutral is None:
+            matrices = conditioned(matrices)[..., which]
+        else:
+            rate = np.exp2(np.round(np.log2(self.rates[distinct])))
+            both = conditioned(np.concatenate([matrices, rate * self.neutral[..., distinct]]))
+            matrices, neutral = take((both[: len(matrices)], both[len(matrices) :] / rate), which)
+        scales = self.rate(lanes), self.slow(lanes)
         return Linearisation(
-            matrices[..., which], self.delays[:, lanes], self.rate(lanes), self.slow(lanes)
+            matrices, self.delays[:, lanes], *scales, neutral, take(self.edge, lanes)
         )
 
     def quasi_polynomial(self, lanes: np.ndarray) -> QuasiPolynomial:
@@ -71,6 +118,7 @@ class Points:
             self.delays.take(lanes, axis=1),
             self.rate(lanes),
             self.slow(lanes),
+            take(self.edge, lanes),
         )
 
     @cached_property
@@ -80,4 +128,5 @@ class Points:
     @cached_property
     def _expanded(self) -> tuple[np.ndarray, np.ndarray]:
         assert self.terms is not None
-        return expand(self.terms, self.pattern, self.matrices)
+        both = self.matrices if self.neutral is None else np.vstack([self.matrices, self.neutral])
+        return expand(self.terms, self._whole_pattern, both)

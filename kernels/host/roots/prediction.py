@@ -20,6 +20,8 @@ def predicted(
 ) -> np.ndarray:
     """Carries `roots` [rows, lanes] from the points `known` [lanes] to the points `lanes`."""
     carried = roots.copy()
+    if points.neutral is not None:
+        return carried
     order = np.argsort(known, kind="stable")
     size = max(64, _ENTRIES_AT_A_TIME // (len(roots) * points.pattern[0].size))
     for part in parts(order, size):

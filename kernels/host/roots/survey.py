@@ -12,9 +12,9 @@ import numpy as np
 
 from ddesweep.kernels.batching.lanes import joined, parts, put, ranks, take
 from ddesweep.kernels.compiled.elementary import Split
-from ddesweep.kernels.compiled.roots.matrix import height, remaining_phase
 from ddesweep.kernels.compiled.roots.types import OVER_BUDGET, UNPROVED, Count, Linearisation
 from ddesweep.kernels.host.roots.lapack import inverted
+from ddesweep.kernels.host.roots.tails import tail
 
 _LARGEST_REMAINDER = 1.2  # two of them must stay under π
 _FIRST_RATIO = 2.0  # of the ends of the first stretches
@@ -65,7 +65,7 @@ def count(system: Linearisation, line: np.ndarray, _: object, known: Split, budg
 
 def _survey(system: Linearisation, line: np.ndarray, budget: int, guesses: int) -> Survey:
     lanes, size = len(line), system.matrices.shape[1]
-    top = height(system, line)
+    (top, remaining), longest = tail(system, line), system.delays.max(axis=0, initial=0.0)
     outcome, spent = np.where(np.isfinite(top), 0, UNPROVED), np.zeros(lanes)
     todo, seen = _first_stretches(np.flatnonzero(outcome == 0), system.slow, top), []
     while True:
@@ -87,10 +87,10 @@ def _survey(system: Linearisation, line: np.ndarray, budget: int, guesses: int) 
     joins = (phases[0] - np.roll(phases[1], 1) + np.pi) % (2 * np.pi) - np.pi
     turns = np.nan_to_num(phases[1] - phases[0] + np.where(centre > 0, joins, 0.0))
     turned = np.bincount(lane, turns, lanes)
-    roots = np.round(size / 2 + (remaining_phase(system, line + 1j * top) - turned) / np.pi)
+    roots = np.round(size / 2 + (remaining - turned) / np.pi)
     roots = np.where(outcome < 0, outcome, np.where(roots >= 0, roots, UNPROVED)).astype(int)
 
-    point, longest = line[lane] + 1j * centre, system.delays.max(axis=0, initial=0.0)
+    point = line[lane] + 1j * centre
     # A Newton step of length d errs by about d² times the longest delay.
     promise = np.nan_to_num(-newton.real - longest[lane] * np.abs(newton) ** 2, nan=-np.inf)
     best = (promise >= np.roll(promise, 1)) & (promise >= np.roll(promise, -1)) | (centre == 0)
@@ -151,6 +151,11 @@ def _sample(system: Linearisation, line: np.ndarray, stretches: _Stretches) -> _
         bounded += np.minimum(angle, 2.0) * size
         waves = np.exp(np.array([[1j], [-1j]]) * half * delay) - 1
         turns -= (waves * np.einsum("...ii", part)).imag
+    for delay, part in zip(system.delays, at.neutral, strict=False):
+        taylor += reach**2 * delay[:, None, None] * np.abs(part)
+        bounded += reach * np.abs(part)
+        waves = np.exp(np.array([[1j], [-1j]]) * half * delay)
+        turns -= np.array([[-1.0], [1.0]]) * half * (waves * np.einsum("...ii", part)).real
     bound = np.minimum(taylor, bounded)
     proved = remainder(bound) < _LARGEST_REMAINDER
     strain = np.sqrt(np.einsum("...ij,...ji", bound, bound))

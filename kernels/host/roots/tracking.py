@@ -11,6 +11,7 @@ from ddesweep.kernels.compiled.roots.types import (
     OVER_BUDGET,
     UNPROVED,
     Count,
+    axis_line,
     widest_tolerance,
 )
 from ddesweep.kernels.host.roots.forms import Form, Function
@@ -56,7 +57,7 @@ def track(form: Form, function: Function, guesses: np.ndarray, wanted: int, orde
 
     lanes = np.arange(len(function.rate))
     for round_ in range(_ROUNDS):
-        band = AXIS_BAND * function.slow
+        band = axis_line(function)
         longest = function.delays.max(axis=0, initial=0.0)
         ordinary = (longest == 0) & (
             number_right_of(np.array(-np.inf), roots, multiplicity) == order
@@ -67,6 +68,11 @@ def track(form: Form, function: Function, guesses: np.ndarray, wanted: int, orde
         spacing = np.minimum(1 / longest, np.maximum(np.abs(last), function.slow))
         clearance = np.where(enough, form.clearance * 0.15 ** max(0, round_ - 1), 1.0)
         line = np.where(np.isnan(last), band, last - clearance * spacing)
+        if function.edge is not None:
+            line = np.maximum(
+                np.where(enough | (function.edge == -np.inf), line, -np.inf), function.edge
+            )
+            enough |= line == function.edge
         unstable = at_axis[lanes]
         line = np.where(unstable < 0, np.minimum(line, band), line)
 
@@ -74,6 +80,8 @@ def track(form: Form, function: Function, guesses: np.ndarray, wanted: int, orde
         expected = number_right_of(line, roots, multiplicity)
         # Poor guesses put the line far left, where the roots are past counting.
         most = np.where(line < 0, expected + 16.0, np.inf)
+        if function.edge is not None:  # so does a chain that the guesses have missed
+            most = np.where((line < 0) | (function.edge > 0), expected + 4.0, np.inf)
         counted = form.count(function, line, most, Split(known.real, known.imag))
         counted = _beside_zero(form, function, line, counted)
         matched = enough & (counted.roots == expected)
@@ -85,7 +93,8 @@ def track(form: Form, function: Function, guesses: np.ndarray, wanted: int, orde
         at_axis[lanes] = unstable
         result.n_unstable[lanes[matched]] = unstable[matched]
 
-        again = np.flatnonzero(~matched & (counted.roots >= 0))
+        has_hint = counted.roots >= (0 if function.edge is None else UNPROVED)
+        again = np.flatnonzero(~matched & has_hint)
         if not len(again) or round_ == _ROUNDS - 1:
             break
         lanes = lanes[again]

@@ -2,14 +2,16 @@
 
 import numpy as np
 
+from ddesweep.kernels.batching.lanes import take
 from ddesweep.kernels.compiled.roots.types import AXIS_BAND
+from ddesweep.kernels.errors import CoarseRuleError
+from ddesweep.kernels.host.at_rest import AtRest, points_of, unsummed
 from ddesweep.kernels.host.equilibria.anchor import is_regular
 from ddesweep.kernels.host.equilibria.newton import corrected
 from ddesweep.kernels.host.linearising import linearise
 from ddesweep.kernels.host.roots.grid import unstable_counts
-from ddesweep.kernels.host.roots.points import Points
-from ddesweep.kernels.host.strengths import scales
 from ddesweep.kernels.model.system import System
+from ddesweep.kernels.status import Status
 
 # Beyond these, counting the roots would take far longer than the simulation did.
 _MOST_STATES, _MOST_DELAYS = 64, 256
@@ -37,19 +39,30 @@ def holds(
     usable = found.copy()
     usable[lost] = ~is_regular(system, final[:, lost], parameters[:, lost])
     state = np.where(found, state, final)
-    matrices = np.where(
-        absent | absent[:, None], 0.0, linearise(system)(state, parameters).matrices
-    )
-    lanes = np.flatnonzero(usable & np.isfinite(matrices).all(axis=(0, 1, 2)))
-    points = Points(
-        system.pattern,
-        matrices,
-        np.arange(len(found)),
-        system.delay_values(np, parameters),
-        scales(system, state, parameters, matrices),
-    )
     # Just off such a line, its root at zero is just off zero.
-    band = np.where(found[lanes], AXIS_BAND, 0.01 / (t_end * points.slow(lanes)))
-    stable = np.zeros(len(found), bool)
+    line, stable = np.where(found, np.nan, 0.01 / t_end), np.zeros(len(found), bool)
+    lanes = np.flatnonzero(usable)
+    stable[lanes] = _is_stable(system, *take((state, parameters, absent, line), lanes))
+    return stable
+
+
+def _is_stable(
+    system: System, state: np.ndarray, parameters: np.ndarray, absent: np.ndarray, line: np.ndarray
+) -> np.ndarray:
+    """[points]: whether no root is right of `line`, or of the axis where that is NaN."""
+    matrices, neutral = (
+        each if each is None else np.where(absent | absent[:, None], 0.0, each)
+        for each in linearise(system)(state, parameters)[2:]
+    )
+    stable = np.isfinite(matrices).all(axis=(0, 1, 2))
+    rest = AtRest(
+        parameters, state, matrices, neutral, np.where(stable, Status.OK, Status.UNRESOLVED)
+    )
+    try:
+        lanes = np.flatnonzero(stable & ~unsummed(system, rest))
+    except CoarseRuleError:
+        return _is_stable(system.finer, state, parameters, absent, line)
+    points, stable[:] = points_of(system, rest), False
+    band = np.nan_to_num(line[lanes] / points.slow(lanes), nan=AXIS_BAND)
     stable[lanes] = unstable_counts(points, lanes, False, band) == 0
     return stable

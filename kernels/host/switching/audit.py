@@ -51,7 +51,7 @@ class Audit:
         if np.sum(counts < 0) > 1 or counts.max(initial=0) > _MOST_UNSTABLE:
             raise OverBudgetError
         self.counts = plane.family.counts(self.sample).reshape(size, size)
-        self.absent = self.sample.status == Status.NO_EQUILIBRIUM
+        self.absent = self.sample.absent
         numbers = np.arange(size * size).reshape(size, size)
         self.lines = np.vstack([numbers.T, numbers])  # [2·size, size]: the nodes of each
         self.ends = Ends(np.zeros((2, 0)), np.zeros(0, int))

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ddesweep.kernels.batching.lanes import take
-from ddesweep.kernels.compiled.roots.types import AXIS_BAND, Linearisation
+from ddesweep.kernels.compiled.roots.types import AXIS_BAND
 from ddesweep.kernels.host.switching.extent import sample_places
-from ddesweep.kernels.host.switching.family import Family
+from ddesweep.kernels.host.switching.family import Family, Sample
 from ddesweep.kernels.host.switching.frequencies import crossing_frequencies, crossing_values
 from ddesweep.kernels.host.switching.modes import mode_near
 from ddesweep.kernels.host.switching.zeros import find_zeros
@@ -86,7 +86,7 @@ class _Watched:
     def __init__(self, family: Family, count: int) -> None:
         self.family, self.count, self.too_few = family, count, False
 
-    def roots(self, lanes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, Linearisation]:
+    def roots(self, lanes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, Sample]:
         order = np.lexsort((values, lanes))  # neighbours seed each other
         sample = self.family.at(lanes, values[None])
         wanted = min(self.count, self.count // 2 + 1 + len(sample.state) // 2)
@@ -96,9 +96,11 @@ class _Watched:
         both = np.vstack([found, np.where(found.imag > 0, found.conj(), filler[:1]), filler])
         roots = np.take_along_axis(both, np.argsort(-both.real, 0, "stable")[: self.count], axis=0)
         self.too_few |= bool(np.any(roots[-2].real > 0))
-        return roots, self.family.linearisation(sample)
+        return roots, sample
 
     def real_parts(self, lanes: np.ndarray, values: np.ndarray) -> np.ndarray:
-        roots, system = self.roots(lanes, values)
+        roots, sample = self.roots(lanes, values)
+        system, edge = self.family.linearisation(sample), self.family.edge(sample)
+        floor = -system.rate if edge is None else np.maximum(-system.rate, edge)
         # Far to the left a root's exact place does not matter, and it may be on its way to −∞.
-        return np.maximum(roots.real, -system.rate) - 2 * AXIS_BAND * system.slow
+        return np.maximum(roots.real, floor) - 2 * AXIS_BAND * system.slow

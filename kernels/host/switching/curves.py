@@ -51,7 +51,7 @@ def find_curves(plane: Plane, resolution: int, grid: int) -> tuple[Status, Curve
 
 def _searched(plane: Plane, audit: Audit, spacing: float) -> tuple[Status, Curves | None]:
     if not audit.is_sound:
-        return Status.NO_EQUILIBRIUM if audit.absent.all() else Status.UNRESOLVED, None
+        return Status(audit.sample.status.max()) if audit.absent.all() else Status.UNRESOLVED, None
     folds = [described_fold(*found, spacing) for found in find_folds(audit)]
     audit.has_folds = bool(folds)
     if not folds and not audit.is_one_sheet:

@@ -64,10 +64,8 @@ def extent(family: Family) -> tuple[np.ndarray, np.ndarray]:
     links = Links(lanes[: grid[1:].size], grid[:-1].reshape(1, -1), grid[1:].reshape(1, -1))
     pairs = (part.reshape(len(states), -1) for part in (states[:, :-1], states[:, 1:]))
     in_one_piece[links.lane[jumps(family, links, *pairs)]] = False
-    absent = np.all(status == Status.NO_EQUILIBRIUM, axis=0)
-    status = np.select(
-        [absent, in_one_piece], [Status.NO_EQUILIBRIUM, Status.OK], Status.UNRESOLVED
-    )
+    absent = sample.absent.reshape(grid.shape).all(axis=0)
+    status = np.select([absent, in_one_piece], [status.max(axis=0), Status.OK], Status.UNRESOLVED)
 
     inner, outer = np.stack([first, last]), np.stack([first - 1, last + 1])
     side, lanes = np.nonzero((status == Status.OK) & (outer >= 0) & (outer < len(grid)))

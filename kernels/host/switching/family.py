@@ -8,16 +8,17 @@ import numpy as np
 from ddesweep.kernels.batching.lanes import take
 from ddesweep.kernels.compiled.derivatives import Ties, tied
 from ddesweep.kernels.compiled.roots.types import AXIS_BAND, Linearisation
+from ddesweep.kernels.host.at_rest import AtRest, at_rest, points_of, unsummed
 from ddesweep.kernels.host.equilibria.anchor import Branch
 from ddesweep.kernels.host.equilibria.continuation import follow
 from ddesweep.kernels.host.equilibria.newton import corrected, local
 from ddesweep.kernels.host.equilibria.route import Equilibria
 from ddesweep.kernels.host.linearising import sensitivities, smooth_matrices
 from ddesweep.kernels.host.roots.clusters import round_zero
+from ddesweep.kernels.host.roots.essential import strongest
 from ddesweep.kernels.host.roots.grid import grid_spectrum, unstable_counts
+from ddesweep.kernels.host.roots.multiples import whole_multiples
 from ddesweep.kernels.host.roots.points import Points
-from ddesweep.kernels.host.strengths import scales
-from ddesweep.kernels.host.switching.multiples import whole_multiples
 from ddesweep.kernels.model.expression import degree
 from ddesweep.kernels.status import Status
 
@@ -25,6 +26,8 @@ _PROBES = np.array(
     [[0.0213, 0.2771, 0.5309, 0.7867, 0.9791], [0.5171, 0.9629, 0.0367, 0.7243, 0.2617]]
 )
 _AT_A_POLE = 1e9  # times a neighbour's state: so far out that the linearisation has its limit
+# The neutral terms' spectral radius. As it nears 1, ever more roots crowd the axis.
+_STRONGEST_NEUTRAL = 0.99
 
 
 class Sample(NamedTuple):
@@ -37,6 +40,20 @@ class Sample(NamedTuple):
     matrices: np.ndarray  # [1 + m, n, n, points]
     delays: np.ndarray  # [m, points]
     status: np.ndarray
+    neutral: np.ndarray | None = None  # [m, n, n, points]
+
+    @property
+    def absent(self) -> np.ndarray:
+        """[points]: where there is nothing to search, as opposed to a check that failed."""
+        return (self.status != Status.OK) & (self.status != Status.UNRESOLVED)
+
+
+class Change(NamedTuple):
+    """The derivatives of a `Sample` in one parameter. Matrices that are fixed have None."""
+
+    matrices: np.ndarray | None
+    delays: np.ndarray
+    neutral: np.ndarray | None = None
 
 
 class Family:
@@ -81,17 +98,17 @@ class Family:
             *(node.names() for node in self.branch.guess)
         ):
             return None
-        nodes = (*self.system.delays, *(node for _, node in self.ties))
+        nodes = (
+            *(node for node in self.system.delays if not node.moves),
+            *(node for _, node in self.ties),
+        )
         if any(degree(node, moving) > 1 for node in nodes):
             return None
         low, width = self.ranges[:, :1], np.diff(self.ranges)
 
         def delays(place: np.ndarray) -> np.ndarray:
-            return self.system.values(
-                np,
-                self.system.delays,
-                self.parameters(self.lanes, low + width * place[:, None] + 0 * self.lanes),
-            )
+            parameters = self.parameters(self.lanes, low + width * place[:, None] + 0 * self.lanes)
+            return self.system.unclipped_delays(np, parameters, self.branch.state)
 
         corner = delays(np.zeros(len(low)))
         slopes = np.stack([delays(unit)[:, 0] - corner[:, 0] for unit in np.eye(len(low))], axis=1)
@@ -159,20 +176,15 @@ class Family:
         state: np.ndarray,
         status: np.ndarray,
     ) -> Sample:
-        matrices = smooth_matrices(self.system, state, parameters)
-        status[(status == Status.OK) & ~np.isfinite(matrices).all(axis=(0, 1, 2))] = (
-            Status.UNRESOLVED
-        )
+        _, _, matrices, neutral, status = rest = at_rest(self.system, state, parameters, status)
+        if neutral is not None:
+            status[(status == Status.OK) & (strongest(neutral) > _STRONGEST_NEUTRAL)] = (
+                Status.ESSENTIAL
+            )
+        status[unsummed(self.system, rest)] = Status.UNRESOLVED
         matrices[..., status != Status.OK] = np.nan
-        return Sample(
-            lanes,
-            values,
-            parameters,
-            state,
-            matrices,
-            self.system.values(np, self.system.delays, parameters),
-            status,
-        )
+        delays = self.system.unclipped_delays(np, parameters, state)
+        return Sample(lanes, values, parameters, state, matrices, delays, status, neutral)
 
     @cached_property
     def _is_linear(self) -> np.ndarray:
@@ -215,13 +227,8 @@ class Family:
         return self.corner_points.moved(sample.lanes, np.maximum(sample.delays, 0.0))
 
     def _points(self, sample: Sample) -> Points:
-        return Points(
-            self.system.pattern,
-            sample.matrices,
-            np.arange(len(sample.lanes)),
-            np.maximum(sample.delays, 0.0),
-            scales(self.system, sample.state, sample.parameters, sample.matrices),
-        )
+        rest = AtRest(*(getattr(sample, name) for name in AtRest._fields))
+        return points_of(self.system, rest, delays=np.maximum(sample.delays, 0.0))
 
     def linearisation(self, sample: Sample) -> Linearisation:
         """`sample` for the matrix kernels. At a real crossing a rate may vanish, so the scales have a floor."""
@@ -232,7 +239,11 @@ class Family:
     def _unfloored(self, sample: Sample) -> Linearisation:
         points, everyone = self.points(sample), np.arange(len(sample.lanes))
         return Linearisation(
-            sample.matrices, sample.delays, points.rate(everyone), points.slow(everyone)
+            sample.matrices,
+            sample.delays,
+            points.rate(everyone),
+            points.slow(everyone),
+            sample.neutral,
         )
 
     @cached_property
@@ -259,11 +270,16 @@ class Family:
         counts = np.where(inside.at_zero, inside.number, 0)
         return np.nan_to_num(self._least_of_probes(counts)).astype(int)
 
+    def edge(self, sample: Sample) -> np.ndarray | None:
+        """[points]: a neutral equation's roots are watched only up to halfway to its chains."""
+        return None if sample.neutral is None else self.points(sample).essential / 2
+
     def free_roots(self, sample: Sample, grid: np.ndarray, wanted: int) -> np.ndarray:
         """[wanted, points]: the rightmost roots apart from the `forced` ones, with NaN for no answer
         and −∞ past the last root. `grid` holds the points with their neighbours, and −1 in gaps."""
         present, forced = grid[grid >= 0], self.forced[sample.lanes]
         points, rows = self.points(sample), wanted + forced.max(initial=0)
+        points.edge = self.edge(sample)
         found = grid_spectrum(points, grid, rows, self.compiled)
         zero = found.roots == 0
         left_out = zero & (np.cumsum(zero, axis=0) <= forced[present])
@@ -278,15 +294,13 @@ class Family:
         counts[lanes] = unstable_counts(self.points(sample), lanes, self.compiled, band)
         return counts
 
-    def derivatives(
-        self, sample: Sample, singular: np.ndarray
-    ) -> list[tuple[np.ndarray | None, np.ndarray]]:
-        """For each free parameter, those of the matrices (None if they are fixed) and of the delays.
+    def derivatives(self, sample: Sample, singular: np.ndarray) -> list[Change]:
+        """For each free parameter.
 
         Where the Jacobian is `singular` the equilibrium's own motion comes from its neighbours.
         """
         if self.slopes is not None:
-            return [(None, column[:, None]) for column in self.slopes.T]
+            return [Change(None, column[:, None]) for column in self.slopes.T]
         # At a pole the matrices have their limit, and the state's motion no longer changes them.
         far_out = (
             np.any(
@@ -310,7 +324,7 @@ class Family:
             elif singular.any():
                 shift[:, singular] = self._shift_by_differences(take(sample, singular), i)
             changes, delays = kernel(sample.state, shift, sample.parameters)
-            result.append((changes.matrices, delays))
+            result.append(Change(changes.matrices, delays, changes.neutral))
         return result
 
     def _shift_by_differences(self, sample: Sample, index: int) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from ddesweep.kernels.batching.lanes import joined, take
 from ddesweep.kernels.host.equilibria.arcs import Arc
 from ddesweep.kernels.host.switching.collecting import LONGEST_CHORD
+from ddesweep.kernels.host.switching.modes import characteristic_slope
 from ddesweep.kernels.host.switching.plane import Path, UnresolvedError, is_inside
 from ddesweep.kernels.host.switching.sheets import FoldCurve
 from ddesweep.kernels.host.switching.special import Specials
@@ -46,8 +47,8 @@ def described_fold(curve: FoldCurve, arc: Arc, spacing: float) -> Fold:
         """d det Δ/dλ at 0, which vanishes with a second root."""
         sample, null = curve.sample(at.points), curve.singularity(at.points)
         right = null.right * curve.stretching(at.points)
-        delayed = np.einsum("kl,kijl,jl->il", sample.delays, sample.matrices[1:], right)
-        return (null.left * (right + delayed)).sum(axis=0)
+        matrix = characteristic_slope(sample, np.zeros(right.shape[1]))
+        return np.einsum("il,ijl,jl->l", null.left, matrix, right)
 
     def pair(points: np.ndarray) -> np.ndarray:
         """The complex root nearest the axis."""

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddesweep.kernels.batching.lanes import joined
+from ddesweep.kernels.batching.lanes import joined, take
 from ddesweep.kernels.compiled.elementary import horner
+from ddesweep.kernels.host.roots.bounds import highest_frequency
 from ddesweep.kernels.host.roots.points import Points
-from ddesweep.kernels.host.roots.survey import remainder
 from ddesweep.kernels.host.switching.zeros import find_zeros
 
 _SAMPLES = 32
@@ -42,28 +42,18 @@ def frequency_grid(points: Points, lanes: np.ndarray) -> np.ndarray:
     samples = int(needed[needed <= _MAX_SAMPLES].max(initial=_SAMPLES))
     even = np.arange(2, samples + 1)[:, None] / samples * top
     bottom = 10.0**-_DECADES * np.minimum(np.minimum(top, 10 * slowest), 10 * points.slow(lanes))
-    steps = int(3 * np.log10(top / bottom).max())
+    steps = int(3 * np.nan_to_num(np.log10(top / bottom), nan=1.0).max())
     grid = np.vstack([np.geomspace(bottom, even[0], steps, endpoint=False), even])
     return np.where(needed <= _MAX_SAMPLES, grid, np.nan)
 
 
 def _highest_frequency(points: Points, lanes: np.ndarray) -> np.ndarray:
-    """[lanes]: Δ(iω) is regular where its diagonal outweighs the rest, in some choice of units."""
-    sizes = np.moveaxis(np.abs(points.matrices[..., points.which[lanes]]), -1, 1)
-    total, slowest = sizes.sum(axis=0), points.slowest[points.which[lanes]]
-    top = 1.01 * np.maximum(np.abs(np.linalg.eigvals(total)).max(axis=1), 1e-3 * slowest)
-    # That bound is the fastest rate, though a fast decay only follows the slow states.
-    decays = np.einsum("...ii->...i", sizes[0])[..., None]
-    rest = total - decays * np.eye(total.shape[1])
-    going = np.flatnonzero(top > _WIDE_SPREAD * slowest)
-    while len(going):
-        lower = 0.5 * top[going]
-        clear = np.isfinite(
-            remainder(1.0001 * rest[going] / np.hypot(decays[going], lower[:, None, None]))
-        )
-        top[going[clear]] = lower[clear]
-        going = going[clear & (lower > slowest[going])]
-    return top
+    matrices, neutral, slowest = take(
+        (points.matrices, points.neutral, points.slowest), points.which[lanes]
+    )
+    sizes, neutral = np.abs(matrices), None if neutral is None else np.abs(neutral).sum(axis=0)
+    decays = np.einsum("iil->il", sizes[0])
+    return highest_frequency(sizes.sum(axis=0), decays, neutral, slowest, _WIDE_SPREAD)
 
 
 def coefficients_in_z(
@@ -155,9 +145,8 @@ def _multipliers(
         np.arange(len(lanes)), 1 + len(lanes) * (size * degree) ** 2 // 2**21
     ):
         system, root = points.linearisation(lanes[part]), 1j * omega[part]
-        terms = np.moveaxis(
-            system.matrices[1:] * np.exp(-root * system.delays)[:, None, None], -1, 1
-        )
+        delayed = system.matrices[1:] + (0 if system.neutral is None else root * system.neutral)
+        terms = np.moveaxis(delayed * np.exp(-root * system.delays)[:, None, None], -1, 1)
         fixed = (
             root[:, None, None] * np.eye(size)
             - np.moveaxis(system.matrices[0], -1, 0)

@@ -9,7 +9,7 @@ from ddesweep.kernels.compiled.roots.types import Linearisation
 from ddesweep.kernels.host.linear import solve
 from ddesweep.kernels.host.roots.clusters import ZERO_RADIUS, round_zero
 from ddesweep.kernels.host.roots.lapack import inverted
-from ddesweep.kernels.host.switching.family import Family, Sample
+from ddesweep.kernels.host.switching.family import Change, Family, Sample
 
 _PROBE = 1e-7
 _SINGULAR = 1e-4  # of the slow scale: with a root this near zero, the Jacobian is no use
@@ -32,15 +32,25 @@ def waves(sample: Sample, root: np.ndarray) -> np.ndarray:
 def characteristic(sample: Sample, root: np.ndarray) -> np.ndarray:
     """Δ(λ) [n, n, points]."""
     return root * np.eye(len(sample.state))[..., None] - _weighted(
-        sample.matrices, waves(sample, root)
+        _at_root(sample.matrices, sample.neutral, root), waves(sample, root)
     )
+
+
+def characteristic_slope(sample: Sample, root: np.ndarray) -> np.ndarray:
+    """Δ′(λ) [n, n, points]."""
+    factors, matrices = waves(sample, root)[1:], _at_root(sample.matrices, sample.neutral, root)
+    slope = np.eye(len(sample.state))[..., None] + _weighted(matrices[1:], sample.delays * factors)
+    return slope if sample.neutral is None else slope - _weighted(sample.neutral, factors)
+
+
+def _at_root(matrices: np.ndarray, neutral: np.ndarray | None, root: np.ndarray) -> np.ndarray:
+    """Aₖ + λNₖ."""
+    return matrices if neutral is None else np.vstack([matrices[:1], matrices[1:] + root * neutral])
 
 
 def mode_near(family: Family, sample: Sample, guess: np.ndarray) -> Mode:
     """The root that is close to `guess` [points], by inverse iteration."""
-    size, factors = len(sample.state), waves(sample, guess)
-    delta = characteristic(sample, guess)
-    slope = np.eye(size)[..., None] + _weighted(sample.matrices[1:], sample.delays * factors[1:])
+    delta, slope = characteristic(sample, guess), characteristic_slope(sample, guess)
     right = _null_vector(delta, slope)
     left = _null_vector(delta.swapaxes(0, 1), slope.swapaxes(0, 1))
     right /= np.linalg.norm(right, axis=0)
@@ -49,7 +59,7 @@ def mode_near(family: Family, sample: Sample, guess: np.ndarray) -> Mode:
     if singular.any():
         singular &= ~(np.abs(root) > _SINGULAR * family.linearisation(sample).slow)
     derivatives = family.derivatives(sample, singular)
-    gradient = [_between(left, _motion(sample, guess, *part), right) for part in derivatives]
+    gradient = [_between(left, _motion(sample, guess, part), right) for part in derivatives]
     mode = Mode(root, right, left, np.array(gradient))
 
     # A real root that meets a forced one has no null vector of its own. But the forced one does
@@ -64,9 +74,9 @@ def mode_near(family: Family, sample: Sample, guess: np.ndarray) -> Mode:
         free = number - family.forced[sample.lanes]
         inverse = inverted(system, circle).inverse
         mode.root[lanes] = total / free
-        for row, (matrices, delays) in zip(mode.gradient, derivatives, strict=True):
-            part = take((matrices, delays + 0 * guess.real), lanes)
-            motions = np.stack([_motion(sample, point, *part) for point in circle])
+        for row, change in zip(mode.gradient, derivatives, strict=True):
+            part = take(change._replace(delays=change.delays + 0 * guess.real), lanes)
+            motions = np.stack([_motion(sample, point, part) for point in circle])
             row[lanes] = np.einsum("cl,clij,cjil->l", circle, inverse, motions) / (
                 len(circle) * free
             )
@@ -88,13 +98,13 @@ def multiplicity_at(system: Linearisation, root: np.ndarray) -> np.ndarray:
     return np.where(np.abs(order - whole) < 0.01 * whole, whole, 0).astype(int)
 
 
-def _motion(
-    sample: Sample, root: np.ndarray, matrices: np.ndarray | None, delays: np.ndarray
-) -> np.ndarray:
-    """−∂Δ/∂p [n, n, points] at λ = `root`, from the derivatives of the matrices and delays."""
-    factors = waves(sample, root)
-    change = _weighted(sample.matrices[1:], -root * delays * factors[1:])
-    return change if matrices is None else change + _weighted(matrices, factors)
+def _motion(sample: Sample, root: np.ndarray, change: Change) -> np.ndarray:
+    """−∂Δ/∂p [n, n, points] at λ = `root`."""
+    factors, matrices = waves(sample, root), _at_root(sample.matrices, sample.neutral, root)
+    motion = _weighted(matrices[1:], -root * change.delays * factors[1:])
+    if change.matrices is None:
+        return motion
+    return motion + _weighted(_at_root(change.matrices, change.neutral, root), factors)
 
 
 def _weighted(matrices: np.ndarray, factors: np.ndarray) -> np.ndarray:

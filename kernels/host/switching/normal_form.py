@@ -5,6 +5,8 @@ With φ(θ) = q·exp(iωθ), and B and C the second and third derivatives of the
     h20(θ) = Δ(2iω)⁻¹·B(φ, φ)·exp(2iωθ)        h11 = Δ(0)⁻¹·B(φ, φ̄)
     c1 = ½·p·[C(φ, φ, φ̄) + B(φ̄, h20) + 2·B(φ, h11)]
 
+A delay that depends on the state enters B and C through the derivatives of φ in θ.
+
 Where a sum of the states is conserved, Δ(0) is singular, but B is in its range. Then h11 is the limit
 of Δ(λ)⁻¹·B(φ, φ̄) at λ = 0, which keeps to the level of that sum.
 """
@@ -15,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddesweep.kernels.batching.lanes import joined, take
+from ddesweep.kernels.compiled.derivatives import orders_needed
 from ddesweep.kernels.host.linear import solve
 from ddesweep.kernels.host.linearising import multilinear_forms
 from ddesweep.kernels.host.roots.clusters import round_zero
@@ -113,16 +116,19 @@ def _cubic_coefficient(
             [a * b * forms(u, v, v)[0] for (a, u), (b, v) in itertools.product(*parts)], axis=0
         )
 
-    eigenfunction = waves(sample, root)[:, None] * mode.right
+    def moving(rate: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """[orders, 1 + m, n, points]: vector·exp(rate·θ) at the delays, and its derivatives in θ."""
+        value = waves(sample, rate)[:, None] * vector
+        return np.stack([rate**order * value for order in range(orders_needed(system))])
+
+    eigenfunction = moving(root, mode.right)
     a, b = eigenfunction.real, eigenfunction.imag
     (aa, aaa) = forms(a, a, a)
     (ab, aab) = forms(a, b, a)
     (bb, bbb) = forms(b, b, b)
     (_, abb) = forms(a, b, b)
-    h20 = waves(sample, 2 * root)[:, None] * solve(
-        characteristic(sample, 2 * root), aa - bb + 2j * ab
-    )
-    h11 = np.broadcast_to(at_zero(aa + bb), a.shape)
+    h20 = moving(2 * root, solve(characteristic(sample, 2 * root), aa - bb + 2j * ab))
+    h11 = moving(0 * root.real, at_zero(aa + bb))
     if len(zero) > 1:  # a total that holds a delayed pool passes at constant states alone
         h11 = h11 + 0 * (at_zero(aa) + at_zero(ab))
     cubic = (

@@ -1,0 +1,48 @@
+"""What must hold along an orbit for its neutral, varying and distributed terms."""
+
+import numpy as np
+
+from ddesweep.kernels.compiled.cycles.delayed_terms import lags_at
+from ddesweep.kernels.compiled.cycles.equations import Linear
+from ddesweep.kernels.compiled.cycles.scheme import Orbit, node_phases
+from ddesweep.kernels.host.cycles.linearising import linear_at
+from ddesweep.kernels.host.cycles.profiles import quadrature, sizes
+from ddesweep.kernels.host.roots.essential import essential_abscissa
+from ddesweep.kernels.model.integrals import require_fine_rule
+from ddesweep.kernels.model.system import System
+
+_RULE_TOLERANCE = 1e-9  # of a state's swing, in a period
+_ROUNDING = 1e-13
+_VANISHED = 1e-7  # of a delay's greatest value: this far under zero it is still zero
+
+
+def terms_hold(system: System, orbit: Orbit, linear: Linear, scale: np.ndarray) -> bool:
+    """For one lane: whether no delay is negative, and a rule with twice the nodes gives the same rates."""
+    if system.has_varying_delays:
+        lags = lags_at(system, orbit, node_phases(orbit.edges, orbit.degree))
+        if np.any(lags.min(axis=(1, 2)) < -_VANISHED * lags.max(axis=(1, 2))):
+            return False
+    if not system.integrals:
+        return True
+    own, finer = (linear_at(each, orbit).motion for each in (system, system.finer))
+    gaps = (np.abs(own - finer) / orbit.widths[:, None] * quadrature(orbit)).sum(axis=(1, 2))
+    gain = np.abs(linear.jacobian).sum(axis=(1, 2)).max(axis=1)
+    failed = ~(gaps <= _RULE_TOLERANCE * scale + _ROUNDING * gain * sizes(orbit))
+    require_fine_rule(system.nodes, failed.any(axis=0))
+    return not failed.any()
+
+
+def essential_radius(system: System, orbit: Orbit, linear: Linear) -> float:
+    """For one lane: about the circle on which a neutral equation's multipliers gather.
+
+    It comes from the mean over the period of the essential abscissa, with the coefficients frozen.
+    """
+    size, phases = len(orbit.values), node_phases(orbit.edges, orbit.degree)
+    reads = np.flatnonzero(system.slope_reads)
+    gains = linear.jacobian[:, size + reads] / (orbit.widths * orbit.period)[:, None]
+    (delay, state), lags = system.reads[reads].T, lags_at(system, orbit, phases)[reads] + 0 * phases
+    _, first, slot = np.unique(delay, return_index=True, return_inverse=True)
+    neutral = np.zeros((len(first), size, size, phases.size))
+    neutral[slot, :, state] = gains.swapaxes(0, 1).reshape(len(reads), size, -1)
+    growth = essential_abscissa(neutral, lags[first].reshape(len(first), -1))
+    return float(np.exp(np.maximum(growth, -50.0) @ quadrature(orbit).ravel()))
