@@ -88,14 +88,22 @@ class Board:
         )
         mode = jnp.where(jnp.isnan(gauge), jnp.nan, free)
         if self.held:
-            modes, before, slack = (
-                part[self.count : self.count + len(gauge)] for part in self.held
-            )
-            mode = jnp.where((jnp.abs(gauge - before) <= slack) & ~jnp.isnan(modes), modes, mode)
-        self.count += len(gauge)
+            mode = jnp.where(jnp.isnan(held := self.held_mode(gauge)), mode, held)
         known = jax.lax.stop_gradient(jnp.where(jnp.isnan(mode), 0.0, mode))
-        self.notes.append(Reading(gauge, mode, *edges(known)))
+        self.note(Reading(gauge, mode, *edges(known)))
         return known.reshape(shape)
+
+    def held_mode(self, gauge: Gauges) -> Gauges:
+        """Of the next switches, which have this `gauge`; NaN for those that are free."""
+        if not self.held:
+            return jnp.full(gauge.shape, jnp.nan)
+        modes, before, slack = (part[self.count : self.count + len(gauge)] for part in self.held)
+        return jnp.where(jnp.abs(gauge - before) <= slack, modes, jnp.nan)
+
+    def note(self, reading: Reading) -> None:
+        """Passes on from those switches."""
+        self.count += len(reading.gauges)
+        self.notes.append(reading)
 
     def reading(self) -> Reading:
         """Of the switches that have been met."""

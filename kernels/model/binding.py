@@ -367,8 +367,10 @@ class Scope:
             self._fail(
                 f"a delay that holds {name} must be linear in it, with no state and no t. Write x(t - {name} - tau)."
             )
-        parts = integral.body.walk()
-        if any(part.has_state and part.function in JUMPS and part.uses(AGE) for part in parts):
+        parts = [part for part in integral.body.walk() if part.uses(AGE)]
+        if any(edge.size for edge in integral.edges) and any(p.kind == "total" for p in parts):
+            self._fail("integral(…) with indexed limits cannot hold a sum. Put the sum outside it.")
+        if any(part.has_state and part.function in JUMPS for part in parts):
             self._fail(
                 "integral(…) cannot jump with a past state. Write the jump with a steep tanh."
             )

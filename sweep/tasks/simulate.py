@@ -81,12 +81,22 @@ class Simulate(Task):
             peaks=1 << (max(_PEAKS_FOR_REGIME, settings.peaks) - 1).bit_length(),
             lanes=widths.integrator(
                 problem.size,
-                max(len(states), len(self.system.reads)) * (1 + tangents),
+                max(
+                    len(states),
+                    len(self.system.reads)
+                    // max(1, self.system.nodes * bool(self.system.integrals)),
+                )
+                * (1 + tangents),
                 settings.samples,
             ),
             capacity=_FIRST_CAPACITY,
             initial=tuple((states.index(state), node) for state, node in model.initial.items()),
         )
+        if self.setup.looks_up and self.setup.tabled:
+            raise ModelError(
+                "memory(…) cannot be read at a delay if its history varies, in a model with neutral, varying or "
+                "distributed delays. Put the delay inside, as in memory(x(t - tau), …), or give a constant history."
+            )
 
     def _require_tables(self, history: tuple[Node, ...]) -> None:
         if not self.problem.model.names.tables:

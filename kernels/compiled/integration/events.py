@@ -13,6 +13,7 @@ import numpy as np
 from ddesweep.kernels.batching.loops import iterate, kept, select
 from ddesweep.kernels.compiled.elementary import EPSILON, horner
 from ddesweep.kernels.compiled.integration.history import Window, value_at
+from ddesweep.kernels.compiled.integration.lookup import Past
 from ddesweep.kernels.compiled.integration.runge_kutta import NODES, NUDGE, Attempt
 from ddesweep.kernels.compiled.integration.tolerances import instant, largest
 from ddesweep.kernels.compiled.integration.types import (
@@ -205,7 +206,7 @@ def switched(
     setup: Setup,
     inputs: Inputs,
     motion: Motion,
-    rows: Window,
+    rows: Window | Past,
     tried: Attempt,
     event: Event,
     end: Reals,
@@ -214,18 +215,27 @@ def switched(
     """The switches after an attempt that is accepted. `scale` is each state's tolerance."""
     old, reading = motion.switching, tried.reading
     cut, happens, moved = event.share <= 1, largest(jnp.abs(event.turns)) > 0, end > motion.time
-    times, marks = _images(inputs, motion, rows)
-    arriving = largest(jnp.where(times <= end, marks, 0.0))
+    # A kink is one derivative smoother than a jump, so it has one image fewer.
+    arriving, turned, turns = 0 * end, happens * (setup.images - 1), jnp.abs(event.turns)
+    if isinstance(rows, Window):
+        times, marks = _images(inputs, motion, rows)
+        arriving = largest(jnp.where(times <= end, marks, 0.0))
+    else:
+        is_read = reading.smoothing > 0
+        passed = jnp.where(event.turns > 0, reading.high_mark, reading.low_mark) - reading.smoothing
+        turned = largest(turns * jnp.where(is_read, passed, jnp.inf).clip(max=setup.images - 1))
+        turns *= ~is_read | (event.turns < 0)  # where a delay vanishes, corners may come at once
     mark = jnp.where(moved, jnp.maximum(arriving - 1, 0), old.mark)
 
     matters = largest(motion.step * jnp.abs(tried.jump) - scale) > 0
-    # A kink is one derivative smoother than a jump, so it has one image fewer.
-    mark = jnp.maximum(
-        mark, jnp.where(old.is_due & matters, setup.images, happens * (setup.images - 1))
-    )
+    mark = jnp.maximum(mark, jnp.where(old.is_due & matters, setup.images, turned))
+    blinds = event.blinds
+    if setup.tangents and setup.system.slope_pattern is not None:
+        # The tangent's jump is a spike in its slope, which a neutral term would have to carry on.
+        blinds |= old.is_due & matters & (largest(jnp.abs(old.shift)) > 0)
 
     stalled = old.is_due | (event.share < _STALLED)
-    stalls = jnp.where(stalled, old.stalls + jnp.abs(event.turns), 0.0)
+    stalls = jnp.where(stalled, old.stalls + turns, 0.0)
     # A switch that goes back and forth at one time is sliding, unless it changes nothing. Then it is let go.
     chatters = stalls > _MOST_STALLS
     before = jnp.where(cut, old.modes, reading.modes)
@@ -240,6 +250,6 @@ def switched(
         mark=mark,
         latest_mark=old.latest_mark,
         stalls=stalls,
-        blinded=jnp.where(event.blinds, end, old.blinded),
+        blinded=jnp.where(blinds, end, old.blinded),
         slides=old.is_due & matters & (largest(stalls) >= _MOST_STALLS),
     )

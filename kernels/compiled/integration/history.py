@@ -59,10 +59,16 @@ def remember(setup: Setup, history: History, motion: Motion) -> History:
     return write_rows(history, motion.newest & (setup.capacity - 1), row)
 
 
+def remember_corner(setup: Setup, corners: Array, motion: Motion) -> Array:
+    """`corners` with the piece that begins now, if one does."""
+    row = jnp.stack([motion.time, motion.switching.mark])
+    return write_rows(corners, (motion.trail.piece + 1) & (setup.capacity - 1), row)
+
+
 def read_cells(setup: Setup, history: History, rows: Array, columns: Array) -> Array:
     """history[lane, rows, columns], broadcast together, with lanes last."""
     first = np.arange(setup.lanes, dtype=np.int32) * setup.capacity
-    cells = kept((first + (rows & (setup.capacity - 1))) * setup.row_length + np.int32(columns))
+    cells = kept((first + (rows & (setup.capacity - 1))) * history.shape[-1] + np.int32(columns))
     return kept(
         history.ravel().at[cells].get(mode="promise_in_bounds", wrap_negative_indices=False)
     )

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from ddesweep.kernels.compiled.integration.history import remember
+from ddesweep.kernels.compiled.integration.history import remember, remember_corner
 from ddesweep.kernels.compiled.integration.stepping import advance
 from ddesweep.kernels.compiled.integration.summaries import gather
 from ddesweep.kernels.compiled.integration.tangents import renormalise
@@ -43,7 +43,9 @@ def integrate(
         motion, summary, buffers = carry
         # Written before it is read, never after, so that XLA has no reason to copy the ring.
         buffers = buffers._replace(history=remember(setup, buffers.history, motion))
-        taken = advance(setup, controls, inputs, motion, buffers.history)
+        if setup.looks_up:
+            buffers = buffers._replace(corners=remember_corner(setup, buffers.corners, motion))
+        taken = advance(setup, controls, inputs, motion, buffers)
         return taken.after, *gather(setup, controls, motion, taken, summary, buffers)
 
     def round_(carry: tuple[Array, Lanes, Buffers]) -> tuple[Array, Lanes, Buffers]:

@@ -14,19 +14,21 @@ from ddesweep.kernels.compiled.integration.events import (
     switched,
 )
 from ddesweep.kernels.compiled.integration.history import Window, pick, window
+from ddesweep.kernels.compiled.integration.lookup import THROUGH_INTEGRAL, Past, Visit, past_of
 from ddesweep.kernels.compiled.integration.runge_kutta import Attempt, attempt
-from ddesweep.kernels.compiled.integration.tolerances import largest, tolerance
+from ddesweep.kernels.compiled.integration.tolerances import instant, largest, tolerance
 from ddesweep.kernels.compiled.integration.types import (
     FLOOR,
     LARGEST_BOUND,
     UNROLLED,
+    Buffers,
     Controls,
-    History,
     Inputs,
     Motion,
     Phase,
     Segment,
     Setup,
+    Trail,
 )
 from ddesweep.kernels.shapes import Integers, Mask, Reals, States
 
@@ -34,6 +36,7 @@ _FADING = 0.98  # of a recent size, in each step
 _SAFETY = 0.8  # a shorter step than the error allows costs less than the rejections that it spares
 # A step longer than a delay takes several passes, so it pays only from this many delays up.
 _WORTH_OVERLAPPING = 3
+_VANISHED = 100  # times rtol and the longest lag so far
 _OVERSHOOT = 1.001  # of the bound
 _YOUTH = 1 / 200  # of t_end: how long a state that rises from zero takes to show its size
 _STEEPEST_RISE = 100  # the highest power of time that counts as such a rise
@@ -51,19 +54,24 @@ class Step(NamedTuple):
 
 
 def advance(
-    setup: Setup, controls: Controls, inputs: Inputs, motion: Motion, history: History
+    setup: Setup, controls: Controls, inputs: Inputs, motion: Motion, buffers: Buffers
 ) -> Step:
     """One attempt in every running lane."""
     running = motion.phase == Phase.RUNNING
-    rows = window(setup, history, motion)
+    rows = (
+        past_of(setup, controls, inputs, motion, buffers)
+        if setup.looks_up
+        else window(setup, buffers.history, motion)
+    )
     end = kept(jnp.where(running, _step_end(setup, inputs, motion, rows), motion.time))
     length = end - motion.time
-    tried = attempt(setup, inputs, motion, rows, end)
+    tried = attempt(setup, controls, inputs, motion, rows, end)
 
     scale, waived, jumps = tolerance(setup, controls, motion, tried, length)
     scale = kept(scale)
     error = kept(largest(jnp.abs(tried.error) / scale))
-    mismatch = kept(largest(jnp.abs(kept(tried.guess_error)) / pick(scale, setup.reads[:, 1])))
+    allowed = scale if setup.looks_up else pick(scale, setup.reads[:, 1])
+    mismatch = kept(largest(jnp.abs(kept(tried.guess_error)) / allowed))
     sound = running & (error <= 1) & ~(mismatch > 2)
     if setup.switched:
         event = first_event(controls, motion, tried, length)
@@ -114,9 +122,11 @@ def advance(
     time = jnp.where(accepted, end, motion.time)
     usable = (length > 0) & (error < 1e4)
     stored = Segment(motion.time, pick(tried.segment.coefficients, setup.stored))
-    cursors = motion.cursors + sum(
-        (start + inputs.delays <= time).astype(jnp.int32) for start in rows.starts[1:]
-    )
+    cursors = motion.cursors
+    if isinstance(rows, Window):
+        cursors += sum(
+            (start + inputs.delays <= time).astype(jnp.int32) for start in rows.starts[1:]
+        )
     apart, slopes_apart = (largest(jnp.abs(part) / scale[0]) for part in tried.probe)
 
     after = motion._replace(
@@ -153,9 +163,21 @@ def advance(
         )
     if setup.switched:
         anew = switched(setup, inputs, motion, rows, tried, event, end, scale[0])
-        mark = jnp.where(usable, motion.switching.mark, motion.switching.latest_mark)
+        head = motion.switching.mark if isinstance(rows, Window) else rows.top
+        mark = jnp.where(usable, head, motion.switching.latest_mark)
         switching = select(accepted, anew, motion.switching)._replace(latest_mark=mark)
         after = after._replace(switching=switching)
+    if isinstance(rows, Past):
+        trail = _trail(
+            controls, motion, after, tried.reading, jnp.where(moved, rows.top, motion.trail.piece)
+        )
+        used = jnp.where(tried.reading.smoothing > 0, trail.cursors, motion.rows).min(
+            axis=0, initial=2**31 - 1
+        )
+        trail, cursors = select(
+            accepted, (trail, jnp.minimum(used, motion.rows)[None]), (motion.trail, cursors)
+        )
+        after = after._replace(trail=trail, cursors=cursors)
     changed = {
         name: new for name, new in after._asdict().items() if new is not getattr(motion, name)
     }
@@ -167,6 +189,21 @@ def advance(
         accepted if setup.switched else moved,
         scale[0, setup.observed],
     )
+
+
+def _trail(
+    controls: Controls, motion: Motion, after: Motion, visit: Visit, piece: Integers
+) -> Trail:
+    """After an attempt that is accepted."""
+    lags = after.time - after.switching.gauges
+    reach = jnp.maximum(motion.trail.reach, largest(jnp.where(visit.smoothing > 0, lags, 0.0)))
+    is_point = (visit.smoothing > 0) & (visit.smoothing < THROUGH_INTEGRAL)
+    shortest = -largest(jnp.where(is_point, -lags, -jnp.inf), -jnp.inf)
+    # A delay that only touches zero may pass it by the solution's error.
+    slack = _VANISHED * controls.rtol * jnp.maximum(reach, after.time - motion.time)
+    negative = shortest < -slack - instant(controls, after.time)
+    fault = jnp.select([negative, visit.is_lost], [Phase.NEGATIVE_DELAY, Phase.HISTORY_FULL], 0)
+    return Trail(visit.cursors, shortest, reach, piece, motion.trail.floor, fault.astype(np.int32))
 
 
 def _bound(setup: Setup, controls: Controls, motion: Motion, tried: Attempt, end: Reals) -> States:
@@ -189,25 +226,26 @@ def _reach(motion: Motion, tried: Attempt, length: Reals) -> States:
     return jnp.maximum(jnp.abs(tried.state[0]), jnp.abs(turning))
 
 
-def _step_end(setup: Setup, inputs: Inputs, motion: Motion, rows: Window) -> Reals:
+def _step_end(setup: Setup, inputs: Inputs, motion: Motion, rows: Window | Past) -> Reals:
     """The proposed end, or sooner a kink or the end of the rows that can be read."""
     end = motion.time + (
         jnp.minimum(motion.step, motion.step_cap) if setup.tangents else motion.step
     )
     if setup.history_varies:
-        reading = motion.time < largest(inputs.delays)
+        reading = motion.time < (motion.trail.reach if setup.looks_up else largest(inputs.delays))
         end = jnp.where(reading, jnp.minimum(end, motion.time + inputs.early_step), end)
-    overlaps = motion.step >= _WORTH_OVERLAPPING * inputs.delays
-    for limits in (
-        jnp.where(overlaps, jnp.inf, motion.time + inputs.delays),
-        jnp.maximum(rows.starts[-1] + inputs.delays, motion.time),
-    ):
+    lags = inputs.delays if isinstance(rows, Window) else motion.trail.shortest[None]
+    each = [jnp.where(motion.step >= _WORTH_OVERLAPPING * lags, jnp.inf, motion.time + lags)]
+    if isinstance(rows, Window):
+        each.append(jnp.maximum(rows.starts[-1] + lags, motion.time))
+    for limits in each:
         end = reduce(jnp.minimum, limits if len(limits) <= UNROLLED else [limits.min(axis=0)], end)
     end = jnp.minimum(
         end, -largest(jnp.where(inputs.kinks > motion.time, -inputs.kinks, -jnp.inf), -jnp.inf)
     )
     if setup.switched:
-        end = jnp.minimum(end, next_image(inputs, motion, rows))
+        if isinstance(rows, Window):
+            end = jnp.minimum(end, next_image(inputs, motion, rows))
         return jnp.where(motion.switching.is_due, motion.time, end)
     # The first step has no length: it only finds the slope.
     return jnp.where(motion.attempts == 0, motion.time, end)
@@ -226,4 +264,4 @@ def _phase(setup: Setup, controls: Controls, motion: Motion) -> Integers:
     phase = motion.phase
     for outcome, reached in outcomes.items():
         phase = jnp.where(reached, int(outcome), phase)
-    return phase
+    return jnp.where(motion.trail.fault > 0, motion.trail.fault, phase) if setup.looks_up else phase

@@ -76,7 +76,7 @@ def gather(
         foot=foot,
         sample_count=sample_count,
     )
-    return summary, Buffers(buffers.history, peaks, trajectory)
+    return summary, buffers._replace(peaks=peaks, trajectory=trajectory)
 
 
 def _turning_point(polynomial: list[Array], first: Array, last: Array, length: Reals) -> Array:

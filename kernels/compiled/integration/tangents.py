@@ -13,6 +13,7 @@ import numpy as np
 from ddesweep.kernels.batching.loops import kept, select
 from ddesweep.kernels.batching.widths import HISTORY_ROWS
 from ddesweep.kernels.compiled.integration.history import columns_of, pick, read_cells
+from ddesweep.kernels.compiled.integration.lookup import located
 from ddesweep.kernels.compiled.integration.types import (
     POWERS,
     STEPS_PER_ROUND,
@@ -34,6 +35,7 @@ _INDEPENDENT = 1e-12
 # kept short enough that a round shrinks none by more than the first of these logarithms. A round
 # that passes the second is doubtful.
 _SHRINKAGE, _DOUBTFUL_SHRINKAGE = 10.0, 18.0
+_ROWS_FOR_EACH_REACH = 512
 _MOST_STEPS = 1e5  # an exponent so negative that it would take more is given up
 
 
@@ -64,6 +66,16 @@ def renormalise(
     waited = (motion.time - growth.since) / (controls.t_end - controls.transient)
     due = (waited > 0) & (drifted | (waited > 1 / _FEWEST_IN_WINDOW))
     mixing = kept(jnp.where(due, mixing, np.eye(setup.tangents)[..., None]))
+    if setup.looks_up:
+        # A delay may come to reach further back than it has. If it passes this, it is run again with more room.
+        margin = setup.capacity / _ROWS_FOR_EACH_REACH if setup.system.has_varying_delays else 1.0
+        floor = jnp.maximum(motion.trail.floor, motion.rows - setup.capacity + 1)
+        earliest = motion.time - margin * motion.trail.reach
+        oldest = jnp.minimum(
+            oldest, located(setup, history, earliest, oldest, floor, motion.rows).number
+        )
+        oldest = jnp.maximum(oldest - 1, floor)
+        motion = motion._replace(trail=motion.trail._replace(floor=oldest))
     if len(setup.stored):
         history = _mix_history(
             setup, history, mixing, oldest, jnp.where(due, motion.newest + 1 - oldest, 0)

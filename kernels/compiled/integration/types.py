@@ -57,6 +57,7 @@ class Phase(IntEnum):
     STIFF = 6
     TOO_MANY_STEPS = 7
     SLIDING = 8
+    NEGATIVE_DELAY = 9
 
 
 @dataclass(frozen=True)
@@ -106,19 +107,35 @@ class Setup:
     @cached_property
     def switched(self) -> bool:
         """Whether the solution has corners that must be found, or marked for their delayed images."""
-        return self.system.has_switches or self.history_switches or bool(self.initial)
+        return self._has_switches or bool(self.initial) or self.looks_up
+
+    @property
+    def _has_switches(self) -> bool:
+        return self.system.has_switches or self.history_switches
+
+    @property
+    def looks_up(self) -> bool:
+        """Whether the past is read wherever the equations ask, and not through a window at each delay."""
+        return not self.system.is_plain
+
+    @cached_property
+    def has_partial_history(self) -> bool:
+        """Whether a history that is read may be undefined at some times."""
+        return is_partial(self.history[state] for state in self.stored)
 
     @cached_property
     def is_partial(self) -> bool:
         """Whether a branch may be undefined past its switch."""
-        return self.system.is_partial or (self.history_switches and is_partial([self.read_history]))
+        in_history = self.history_switches and self.has_partial_history
+        return (self._has_switches and self.system.is_partial) or in_history
 
     @property
     def images(self) -> int:
         """Steps end on a kink's images for up to this many delays."""
         count = len(self.system.delays)
+        count = min(count, 4) if self.system.integrals else count  # only their ends carry a kink
         counts = (math.comb(count + terms, terms) for terms in range(1, _KINK_TERMS + 1))
-        return sum(each <= _MAX_KINKS for each in counts)
+        return max(sum(each <= _MAX_KINKS for each in counts), int(self.looks_up))
 
     @cached_property
     def history_varies(self) -> bool:
@@ -148,7 +165,7 @@ class Setup:
 
     @property
     def head(self) -> int:
-        """A row's head is its step's start, and with switches its mark."""
+        """A row's head is its step's start, and with switches its mark, or its piece if `looks_up`."""
         return 1 + self.switched
 
     @property
@@ -205,6 +222,17 @@ class Switching(NamedTuple):
     slides: Mask
 
 
+class Trail(NamedTuple):
+    """What a setup that `looks_up` knows of its reads. Its `Motion.cursors` are only the oldest row in use."""
+
+    cursors: Int[Array, "switches lanes"]  # the row that each read is in
+    shortest: Reals  # of the lags now, apart from those of integrals
+    reach: Reals  # the longest lag so far
+    piece: Integers  # that of the last final row
+    floor: Integers  # no older row has had its tangents kept in step
+    fault: Integers  # the `Phase` that a read has led to
+
+
 class Motion(NamedTuple):
     """The integrator's state."""
 
@@ -232,6 +260,7 @@ class Motion(NamedTuple):
     stiff_attempts: Integers
     phase: Integers
     switching: Any = None  # a `Switching`, if the setup is `switched`
+    trail: Any = None  # a `Trail`, if it `looks_up`
 
 
 class Summary(NamedTuple):
@@ -272,3 +301,4 @@ class Buffers(NamedTuple):
     history: History
     peaks: Float[Array, "lanes peaks peak_length"]  # a ring
     trajectory: Float[Array, "lanes samples n"]
+    corners: Float[Array, "lanes capacity 2"] = None  # a ring of each piece's start and mark

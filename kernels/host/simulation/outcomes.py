@@ -14,6 +14,7 @@ _STATUSES = {
     Phase.STIFF: Status.STIFF,
     Phase.TOO_MANY_STEPS: Status.STEP_LIMIT,
     Phase.HISTORY_FULL: Status.STEP_LIMIT,
+    Phase.NEGATIVE_DELAY: Status.NEGATIVE_DELAY,
 }
 _DOUBTFUL_SHARE = 0.02  # of an exponent
 
@@ -43,6 +44,15 @@ def outcomes(
         Status.UNRESOLVED
     )
 
+    longest = setup.system.delay_values(np, parameters).max(axis=0, initial=0.0)
+    if setup.looks_up:
+        longest = motion.trail.reach
+        status[motion.phase == Phase.NEGATIVE_DELAY] = Status.NEGATIVE_DELAY
+        if setup.system.has_varying_delays:
+            status[(motion.phase == Phase.HISTORY_FULL) & (status == Status.STEP_LIMIT)] = (
+                Status.HISTORY_LIMIT
+            )
+
     age = np.arange(summary.peak_count.max().clip(8, setup.peaks))[:, None]
     points = np.arange(len(status))
     peaks = ended.peaks[(summary.peak_count - 1 - age) % setup.peaks, :, points]
@@ -63,9 +73,7 @@ def outcomes(
         summary.peak_count >= setup.peaks,
         exponents * window,
         motion.stiff_attempts / motion.attempts,
-        np.where(
-            finished, setup.system.delay_values(np, parameters).max(axis=0, initial=0.0), np.inf
-        ),
+        np.where(finished, longest, np.inf),
     )
 
     def holds(points: np.ndarray, reach: np.ndarray) -> np.ndarray:

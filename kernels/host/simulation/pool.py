@@ -83,6 +83,7 @@ def _run(
         (setup.capacity, setup.row_length),
         (setup.peaks, setup.peak_length),
         (setup.samples, size),
+        *[(setup.capacity, 2)] * setup.looks_up,
     )
     buffers = Buffers(*(on_device(np.zeros((setup.lanes, *shape))) for shape in shapes))
     while np.any(points >= 0):

@@ -19,6 +19,7 @@ from ddesweep.kernels.compiled.integration.types import (
     Setup,
     Summary,
     Switching,
+    Trail,
 )
 from ddesweep.kernels.host.simulation.forcing import history_pulse_widths, pulse_widths
 from ddesweep.kernels.host.simulation.remembered import TABLE_NODES, remembered
@@ -26,6 +27,7 @@ from ddesweep.kernels.host.simulation.remembered import TABLE_NODES, remembered
 # The unit of a state that never leaves zero. Its tangent drives the others, and so must not swamp them.
 _NEGLIGIBLE_UNIT = 1e-60
 _BOLD_START = 100
+_PAST_THE_LAST_NODE = 1.01  # of an integral's rule
 
 
 def starting(
@@ -37,6 +39,10 @@ def starting(
     """
     system, count, tangents = setup.system, parameters.shape[1], setup.tangents
     size, delays = len(system.states), system.delay_values(np, parameters)
+    if setup.looks_up:  # only about how far back the first reads go
+        start = with_initial(setup, parameters, system.values(np, setup.history, parameters))
+        delays = np.nan_to_num(system.delay_values(np, parameters, start), posinf=0.0)
+        delays = _PAST_THE_LAST_NODE * delays.max(axis=0, initial=0.0)[None]
     longest = delays.max(axis=0, initial=0.0)
     before, table, table_span = _history(setup, controls, parameters, longest)
     solution = with_initial(setup, parameters, before)
@@ -139,6 +145,10 @@ def starting(
             slides=filled(0, dtype=bool),
         )
         motion = motion._replace(switching=switching)
+    if setup.looks_up:
+        counters = (filled(0, dtype=np.int32) for _ in range(3))
+        trail = Trail(filled(0, switches, dtype=np.int32), filled(np.inf), filled(0), *counters)
+        motion = motion._replace(trail=trail, spans=filled(1, dtype=bool))
     return (
         Inputs(parameters.copy(), delays, kinks, max_step, early_step, table, table_span),
         Lanes(motion, summary, growth),
