@@ -22,6 +22,10 @@ BENCHMARKS = {
     "milling": "cycles.milling",
     "cycle": "cycles.li_patch",
     "branches": "cycles.diagram",
+    "neutral": "delay_charts.neutral",
+    "distributed": "delay_charts.distributed",
+    "kinds": "delay_runs.against_jitcdde",
+    "problems": "delay_problems.errors",
 }
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark")

@@ -118,10 +118,18 @@ def located(
         back = ((row.start > time) | (row.start >= before)) & (row.number > floor)
         return onward.astype(np.int32) - back.astype(np.int32)
 
+    def moved(search: tuple[Row, Array, Array, Array]) -> tuple[Row, Array, Array, Array]:
+        """Most reads are a row or two on. Strides double until they pass it, and then bisect."""
+        row, low, high, stride = search
+        heading = way(row)
+        low = jnp.where(heading > 0, row.number + 1, low)
+        high = jnp.where(heading < 0, row.number - 1, high)
+        reach = jnp.minimum(jnp.maximum(stride >> 2, 1), 1 + ((high - low) >> 1))
+        return at(row.number + heading * reach), low, high, jnp.minimum(2 * stride, 2**28)
+
     first = at(jnp.broadcast_to(jnp.clip(guess, floor, rows - 1), time.shape))
-    return jax.lax.while_loop(
-        lambda row: jnp.any(way(row) != 0), lambda row: at(row.number + way(row)), first
-    )
+    start = (first, floor + 0 * first.number, rows - 1 + 0 * first.number, np.int32(1))
+    return jax.lax.while_loop(lambda search: jnp.any(way(search[0]) != 0), moved, start)[0]
 
 
 class Lookup:

@@ -1,20 +1,21 @@
 """One attempt at a step: Dormand and Prince's pair of orders 5 and 4, with its quartic."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any, NamedTuple, cast
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ddesweep.kernels.batching.loops import kept
-from ddesweep.kernels.compiled.integration.history import Window, delayed, pick, value_at
+from ddesweep.kernels.batching.loops import kept, with_row
+from ddesweep.kernels.compiled.integration.guesses import END, Windowed, guess_effect
+from ddesweep.kernels.compiled.integration.history import Window, pick, value_at
 from ddesweep.kernels.compiled.integration.lookup import Past
 from ddesweep.kernels.compiled.integration.sides import Moment, slopes
 from ddesweep.kernels.compiled.integration.types import (
-    UNROLLED,
     Controls,
     Inputs,
     Motion,
@@ -26,7 +27,6 @@ from ddesweep.kernels.shapes import Array, Float, Mask, Reals, States, Vectors
 
 NODES = np.array([1 / 5, 3 / 10, 4 / 5, 8 / 9, 1])
 NUDGE = 1e-9  # of the gauges' inputs, to see how far rounding can move them
-_LONGEST_EFFECT = 0.01  # of t_end
 _STAGES = (
     (1 / 5,),
     (3 / 40, 9 / 40),
@@ -67,62 +67,11 @@ class Attempt(NamedTuple):
     jump: States = None  # of the slope, in an attempt of no length
 
 
-class _Windowed:
-    """Reads constant delays, for all the `times` of a step at once.
-
-    A delay shorter than the step reads the step itself. Then x(t − τ) is taken as x(t) + d(t), with
-    d(t) = P(t − τ) − P(t) from the latest polynomial P. That keeps the method's order, and as τ → 0
-    it becomes the method for the ordinary equation, at no extra cost.
-    """
-
-    def __init__(
-        self, setup: Setup, inputs: Inputs, motion: Motion, rows: Window, times: Array, end: Reals
-    ) -> None:
-        self.setup, self.motion, self.times, self.end = setup, motion, times, end
-        self.lags = lags = pick(inputs.delays, setup.reads[:, 0])
-        self.short = short = (motion.time + lags < end) | (lags == 0)
-        latest = Segment(motion.latest.start, pick(motion.latest.coefficients, setup.read_places))
-        past = (
-            delayed(setup, inputs, rows, motion.time, times)
-            if len(setup.reads)
-            else jnp.zeros((len(times), len(motion.state), 0, setup.lanes))
-        )
-        guess = jnp.where(short, value_at(latest, times[:, None, None]), 0.0)
-        self.past = kept(jnp.where(lags == 0, 0.0, past - guess))
-
-    def moment(self, node: int, state: Vectors) -> Moment:
-        setup, motion, time, lags = self.setup, self.motion, self.times[node], self.lags
-        read_states = setup.reads[:, 1]
-        if len(read_states) > UNROLLED:
-            reads: Any = self.past[node] + jnp.where(self.short, pick(state, read_states), 0.0)
-        else:
-            reads = [
-                self.past[node, :, read] + jnp.where(self.short[read], state[:, j], 0.0)
-                for read, j in enumerate(read_states)
-            ]
-        in_history = (motion.time < lags) & (time <= lags)
-        if setup.clips:
-            state = state.at[0].max(motion.lowest)
-            floors = jnp.where(in_history, -jnp.inf, pick(motion.lowest, read_states))
-            reads = (
-                [read.at[0].max(floor) for read, floor in zip(reads, floors, strict=True)]
-                if isinstance(reads, list)
-                else reads.at[0].max(floors)
-            )
-        if not setup.history_switches:
-            return Moment(time, state, reads)
-        return Moment(time, state, reads, jnp.where(in_history, time - lags, 0.0), in_history)
-
-    def guess_error(self, segment: Segment, state: Vectors) -> Array:
-        """[v, reads, lanes]: in the values that the step's end read from the step itself."""
-        read_states = self.setup.reads[:, 1]
-        own = Segment(segment.start, pick(segment.coefficients, read_states))
-        error = (
-            value_at(own, self.end - self.lags)
-            - pick(state, read_states)
-            - self.past[len(NODES) - 1]
-        )
-        return jnp.where(self.short & (self.lags > 0), error, 0.0)
+class _Stage(NamedTuple):
+    state: Vectors
+    slope: Vectors
+    singular: Mask
+    reading: Any
 
 
 def attempt(
@@ -138,37 +87,42 @@ def attempt(
     times = motion.time + NODES[:, None] * length
     if setup.switched:  # the end exactly, and the start for the gauges
         times = jnp.concatenate([times[:-1], end[None], motion.time[None]])
-    source = past if isinstance(past, Past) else None
-    windowed = (
-        None if isinstance(past, Past) else _Windowed(setup, inputs, motion, past, times, end)
-    )
 
-    def moment(node: int, state: Vectors) -> Moment:
-        if windowed:
-            return windowed.moment(node, state)
+    def looking_up(node: Array, state: Vectors) -> Moment:
         amplitudes = jnp.asarray(np.eye(len(state))[..., None] + np.zeros(setup.lanes))
         return Moment(
             times[node], state.at[0].max(motion.lowest) if setup.clips else state, amplitudes
         )
 
-    visits = []
-    rates, states, singular = [motion.slope], [], jnp.zeros(setup.lanes, bool)
-    for stage, weights in enumerate(_STAGES):
-        state = motion.state + length * _combination(weights, rates)
-        if setup.switched and setup.tangents and stage > 1:
+    def stage(number: Array, weighted: Vectors, rates: Array, source: Past | None) -> _Stage:
+        state = motion.state + length * weighted
+        if setup.switched and setup.tangents and len(rates) > 2:
             shift = motion.switching.shift
-            state += jnp.where(shift != 0, (rates[1][0] - rates[2][0]) * shift, 0.0)
-        states.append(kept(state))
-        here = moment(min(stage, len(NODES) - 1), states[-1])
-        slope, reading = slopes(setup, inputs.parameters, here, _held(motion, stage), source)
-        if source:
-            source = source._replace(cursors=reading.cursors)
-            visits.append(reading)
+            state += jnp.where(
+                (shift != 0) & (number > 1), (rates[1][0] - rates[2][0]) * shift, 0.0
+            )
+        state, singular = kept(state), jnp.zeros(setup.lanes, bool)
+        here = moment(number - (number > END), state)
+        slope, reading = slopes(setup, inputs.parameters, here, _held(motion, number), source)
         if setup.clips and setup.tangents:
             finite = jnp.isfinite(slope[1:])
-            singular = singular | ~finite.all(axis=(0, 1))
+            singular = ~finite.all(axis=(0, 1))
             slope = slope.at[1:].set(jnp.where(finite, slope[1:], 0.0))
-        rates.append(kept(slope))
+        return _Stage(state, kept(slope), singular, reading)
+
+    rates, stages = [motion.slope], []
+    if isinstance(past, Past):
+        moment, source = looking_up, past
+        stages = _in_a_loop(stage, motion.slope, past)
+        rates += [each.slope for each in stages]
+    else:
+        windowed, source = Windowed(setup, inputs, motion, past, times, end), None
+        moment = windowed.moment  # type: ignore[assignment]
+        for number, weights in enumerate(_STAGES):
+            stages.append(stage(number, _combination(weights, rates), rates, None))
+            rates.append(stages[-1].slope)
+    states, reading = [each.state for each in stages], stages[-1].reading
+    here = moment(END, states[-1])
 
     chord, bulge = kept((_combination(_STAGES[-1], rates[:-1]), _combination(_BULGE, rates)))
     first, last, per_length = rates[0], rates[-1], 1 / length
@@ -181,21 +135,23 @@ def attempt(
     ]
     segment = Segment(motion.time, kept(jnp.stack(coefficients)))
     if source:
-        is_lost, ahead = (
-            reduce(jnp.logical_or, each) for each in list(zip(*visits, strict=True))[-2:]
+        is_lost = reduce(jnp.logical_or, (each.reading.is_lost for each in stages))
+        ahead = reduce(jnp.logical_or, (each.reading.ahead for each in stages)) & (length > 0)
+        reading, source = (
+            reading._replace(is_lost=is_lost),
+            source._replace(cursors=reading.cursors),
         )
-        reading = reading._replace(is_lost=is_lost, ahead=ahead & (length > 0))
         better = source._replace(
             ahead=Segment(motion.time, pick(segment.coefficients, setup.stored))
         )
         change = jax.lax.cond(
-            reading.ahead.any(),
+            ahead.any(),
             lambda: slopes(setup, inputs.parameters, here, _held(motion, -1), better)[0] - last,
             lambda: jnp.zeros_like(last),
         )
-        guess_error = _effect(controls, change, states[-1][0], last[0], length, reading.ahead)
+        guess_error = guess_effect(controls, change, states[-1][0], last[0], length, ahead)
     else:
-        guess_error = cast(_Windowed, windowed).guess_error(segment, states[-1])
+        guess_error = windowed.guess_error(segment, states[-1])
     tried = Attempt(
         state=states[-1],
         slope=last,
@@ -204,7 +160,7 @@ def attempt(
         guess_error=guess_error,
         probe=(states[-1][0] - states[-2][0], rates[-1][0] - rates[-2][0]),
         bulge=jnp.abs(bulge[0]),
-        singular=singular,
+        singular=reduce(jnp.logical_or, (each.singular for each in stages)),
     )
     if not setup.switched:
         return tried
@@ -219,25 +175,27 @@ def attempt(
     )
 
 
-def _effect(
-    controls: Controls, change: Vectors, state: States, slope: States, length: Reals, ahead: Array
-) -> Vectors:
-    """[v, n, lanes]: the error that a guess at the step itself leaves, from the `change` in the slope
-    when the step's own polynomial is read instead.
+def _in_a_loop(stage: Callable[..., _Stage], first: Vectors, past: Past) -> list[_Stage]:
+    """All stages, with their searches and integrals compiled once."""
+    table = np.array([np.pad(row, (0, len(_STAGES) - len(row))) for row in _STAGES])
 
-    A wrong slope is not made right by a shorter step, so it counts over the time in which the state changes.
-    """
-    lasting = jnp.fmin(jnp.abs(state / slope), _LONGEST_EFFECT * controls.t_end)
-    span = jnp.maximum(2 * length, jnp.where(ahead[1], lasting, 0.0))
-    return jnp.where(ahead.any(axis=0), change * span, 0.0)
+    def body(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, _Stage]:
+        (rates, cursors), (number, weights) = carry, row
+        weighted = sum(weights[k] * rates[k] for k in range(len(table)))
+        done = stage(number, weighted, rates, past._replace(cursors=cursors))
+        return (with_row(rates, number + 1, done.slope), done.reading.cursors), done
+
+    rates = jnp.zeros((1 + len(table), *first.shape)).at[0].set(first)
+    _, stages = jax.lax.scan(body, (rates, past.cursors), (np.arange(len(table)), table))
+    return [jax.tree.map(itemgetter(number), stages) for number in range(len(table))]
 
 
-def _held(motion: Motion, stage: int) -> Held | None:
+def _held(motion: Motion, stage: Array) -> Held | None:
     """Right after a switch, the first stage finds the old slope and the second the new."""
     if (now := motion.switching) is None:
         return None
     slack = jnp.where(now.is_due & (stage > 0), now.slack, jnp.inf)
-    return Held(now.modes if stage else now.before, now.gauges, slack)
+    return Held(jnp.where(stage != 0, now.modes, now.before), now.gauges, slack)
 
 
 def _nudged(moment: Moment) -> Moment:
