@@ -12,12 +12,15 @@ from ddesweep.kernels.shapes import Array, Parameters, Reals, States
 def rule_errors(
     system: System, state: States, parameters: Parameters, line: Reals, omega: Reals
 ) -> tuple[States, Array]:
-    """How far a rule with twice the nodes moves the rates at a constant `state`, and each entry
+    """How far a rule with twice the nodes moves the rates at a constant `state`, as a share of their terms, and each entry
     [n, n, lanes] of Δ at λ = `line` + i·`omega`."""
     (rates, *own), (finer_rates, *finer) = (
         _characteristic(each, state, parameters, line, omega) for each in (system, system.finer)
     )
-    return jnp.abs(rates - finer_rates), jnp.hypot(own[0] - finer[0], own[1] - finer[1])
+    terms = jnp.asarray(system.magnitudes(jnp, state, parameters, None))
+    return jnp.abs(rates - finer_rates) / (terms + 1e-300), jnp.hypot(
+        own[0] - finer[0], own[1] - finer[1]
+    )
 
 
 def _characteristic(

@@ -93,10 +93,9 @@ def unsummed(system: System, rest: AtRest, line: np.ndarray | float = 0.0) -> np
     if neutral is not None:
         sizes += omega * neutral
     in_rates, in_matrix = _rule_errors(system)(state, parameters, line, omega)
-    terms = np.asarray(system.magnitudes(np, state, parameters, matrices))
     failed[lanes] = ~(
         np.all(in_matrix <= _RULE_TOLERANCE * sizes, axis=(0, 1))
-        & np.all(in_rates <= _RULE_TOLERANCE * terms, axis=0)
+        & np.all(in_rates <= _RULE_TOLERANCE, axis=0)
     )
     require_fine_rule(system.nodes, failed[lanes][np.isfinite(omega)])
     return failed

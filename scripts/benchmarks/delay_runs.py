@@ -1,5 +1,6 @@
 """Simulation with a state-dependent delay and with a neutral term, beside `jitcdde` at equal error."""
 
+import itertools
 import warnings
 from collections.abc import Callable
 from contextlib import chdir
@@ -13,7 +14,7 @@ import ddesweep
 from benchmarks.measuring import best_of, report
 from benchmarks.simulation import at_equal_error
 
-_T_END, _SIDE, _SAMPLE, _HISTORY = 200, 64, 100, 0.5
+_T_END, _SIDE, _EVERY, _HISTORY = 200, 64, 8, 0.5
 _A, _C = symengine.symbols("a c")
 _Y, _DY, _T = jitcdde.y, jitcdde.dy, jitcdde.t
 # Ours, the peer's, and the ranges of a and c. Nearly all points end on a cycle.
@@ -62,20 +63,21 @@ def _compared(name: str, text: str, rate: symengine.Expr, ranges: list) -> None:
     model = {"equations": {"x": text}, "parameters": {"a": 1, "c": 0}, "history": {"x": _HISTORY}}
     config = {
         "model": model | {"positive": True},
-        "axes": axes,
         "task": "simulate",
         "progress": False,
     }
-    rows, columns = np.random.default_rng(0).integers(_SIDE, size=(2, _SAMPLE))
-    points, peer = np.stack([axes["a"][rows], axes["c"][columns]], axis=1), _compiled_peer(rate)
+    sample = {key: values[_EVERY // 2 :: _EVERY] for key, values in axes.items()}
+    points, peer = np.array(list(itertools.product(*sample.values()))), _compiled_peer(rate)
 
-    def ours(rtol: float) -> np.ndarray:
+    def ours(rtol: float, axes: dict = axes) -> np.ndarray:
         settings = {"t_end": _T_END, "lyapunov": 0, "rtol": rtol}
-        result = ddesweep.run(config | {"simulate": settings, "cluster": {"workers": 1}})
+        result = ddesweep.run(
+            config | {"axes": axes, "simulate": settings, "cluster": {"workers": 1}}
+        )
         assert (result.status == 0).all()
-        return result.final.values[rows, columns, 0]
+        return result.final.sel(sample).values.ravel()
 
-    exact = ours(1e-11)
+    exact = ours(1e-11, sample)
 
     def measured(label: str, finals: Callable, rtol: float, count: int) -> tuple[float, float]:
         seconds, found = best_of(2, lambda: finals(rtol))
@@ -84,10 +86,10 @@ def _compared(name: str, text: str, rate: symengine.Expr, ranges: list) -> None:
         return error, seconds / count
 
     theirs = [
-        measured("jitcdde", lambda rtol: peer(points, rtol), rtol, _SAMPLE)
-        for rtol in 10.0 ** -np.arange(5, 11)
+        measured("jitcdde", lambda rtol: peer(points, rtol), rtol, len(points))
+        for rtol in 10.0 ** -np.arange(5, 10)
     ]
-    for rtol in (1e-6, 1e-8):
+    for rtol in (1e-6, 1e-7):
         error, seconds = measured("ddesweep", ours, rtol, _SIDE**2)
         report(
             f"{name}, rtol {rtol:g}",

@@ -32,7 +32,8 @@ from ddesweep.kernels.model.slopes import slope_of
 from ddesweep.kernels.shapes import Array, Integers, Mask, Parameters, Reals, Scalar, States
 
 # By how many derivatives a corner is smoother once it has passed through a term. Through a slope
-# it is only smaller, so that is a share. Its jump in the slope is followed for as long as it matters.
+# it is only smaller, so that is a share; but not with several, where its images would multiply. Its
+# jump in the slope is followed for as long as that matters.
 THROUGH_SLOPE, THROUGH_VALUE, THROUGH_INTEGRAL = 0.25, 1.0, 2.0
 
 
@@ -153,7 +154,9 @@ class Lookup:
     def fetch(self, term: Node, lag: Array) -> Array:
         """The value of a delayed term."""
         if (key := (term.operands[0], term.is_slope)) not in self.followed:
-            self.followed[key] = self.follow(lag, THROUGH_SLOPE if term.is_slope else THROUGH_VALUE)
+            system = self.setup.system
+            is_alone = term.is_slope and len(set(system.reads[system.slope_reads, 0])) == 1
+            self.followed[key] = self.follow(lag, THROUGH_SLOPE if is_alone else THROUGH_VALUE)
         time, row, is_ahead, in_history = self.followed[key]
         self.ahead[term.is_slope] |= is_ahead.any(axis=0)
         stored = self.coefficients(term, row, is_ahead)

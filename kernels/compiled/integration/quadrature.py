@@ -72,6 +72,13 @@ def integrated(lookup: Lookup, integral: Integral, visit: Callable[[Node], Array
         lookup.ahead[0] |= is_ahead.any(axis=0)
     rises = [lag_at(lag, 1) - lag_at(lag, 0) for lag in lags]
     longest = _NODES_A_PANEL / setup.system.nodes
+    count = max(1, integral.body.size, integral.edges[0].size, integral.edges[-1].size)
+    # Rows with lags of their own each go at their own pace. Others share their panels.
+    has_sum = any(node.kind == "total" for node in body.walk())
+    is_apart = not has_sum and all(lag.size == count for lag in integral.lags)
+
+    def shared(values: Array, pick: Callable = jnp.max) -> Array:
+        return values if is_apart else pick(jnp.atleast_2d(values), axis=0, keepdims=True)
 
     def panel(state: _Sum) -> _Sum:
         room, rows = [1 - state.done], {}
@@ -81,7 +88,7 @@ def integrated(lookup: Lookup, integral: Integral, visit: Callable[[Node], Array
         for lag, rise, cursor in zip(lags, rises, state.cursors, strict=True):
             *rows[lag], distance = _stretch(lookup, lag_at(lag, state.done), rise, cursor)
             room.append(distance)
-        limit = reduce(jnp.minimum, (jnp.atleast_2d(each).min(axis=0) for each in room))
+        limit = reduce(jnp.minimum, (shared(each, jnp.min) for each in room))
         width = jnp.minimum(jnp.minimum(state.width, longest), limit)
         terms = dict.fromkeys(node for node in body.walk() if node.kind == "state")
         stored = {term: lookup.coefficients(term, *rows[term.operands[0]][:2]) for term in terms}
@@ -102,11 +109,11 @@ def integrated(lookup: Lookup, integral: Integral, visit: Callable[[Node], Array
         seen = jnp.fmax(state.seen, size)
         allowed = _SHARE_OF_RTOL * past.rtol * (state.mass + seen)
         allowed += _ROUNDINGS * EPSILON * width * terms_size + 1e-300
-        strain = (width * jnp.abs(_combined(_DIFFERENCE, heights)) / allowed).max(axis=0)
+        strain = shared(width * jnp.abs(_combined(_DIFFERENCE, heights)) / allowed)
         narrowest = 8 * EPSILON * state.done + _NARROWEST
         # Rounding can put an end of so narrow a panel on a singularity. Then its area is the error.
-        is_last_resort = (width <= narrowest) | ~jnp.isfinite(size).all(axis=0)
-        failed = (is_last_resort & ~(strain <= 1) & ~jnp.all(size <= allowed, axis=0)) | (
+        is_last_resort = (width <= narrowest) | shared(~jnp.isfinite(size))
+        failed = (is_last_resort & ~(strain <= 1) & shared(~(size <= allowed))) | (
             state.rejections > _MOST_REJECTIONS
         )
         accepted = (strain <= 1) | is_last_resort
@@ -126,12 +133,9 @@ def integrated(lookup: Lookup, integral: Integral, visit: Callable[[Node], Array
     def going(state: _Sum) -> Array:
         return state.done < 1 - 4 * EPSILON
 
-    nothing = jnp.zeros(
-        (max(1, integral.body.size, integral.edges[0].size, integral.edges[-1].size), setup.lanes)
-    )
-    first = _Sum(
-        lanes, lanes + 1, nothing, nothing, nothing, lanes, [near[1].number for near, _ in ends]
-    )
+    nothing, cursors = jnp.zeros((count, setup.lanes)), [near[1].number for near, _ in ends]
+    none = shared(nothing)
+    first = _Sum(none, none + 1, nothing, nothing, nothing, none, cursors)
     return span * jax.lax.while_loop(lambda state: going(state).any(), panel, first).total
 
 
