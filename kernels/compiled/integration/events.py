@@ -222,7 +222,7 @@ def switched(
         arriving = largest(jnp.where(times <= end, marks, 0.0))
     else:
         is_read = reading.smoothing > 0
-        passed = jnp.where(event.turns > 0, reading.high_mark, reading.low_mark) - reading.smoothing
+        passed = jnp.where(event.turns > 0, reading.marks[1], reading.marks[0]) - reading.smoothing
         turned = largest(turns * jnp.where(is_read, passed, jnp.inf).clip(max=setup.images - 1))
         turns *= ~is_read | (event.turns < 0)  # where a delay vanishes, corners may come at once
     mark = jnp.where(moved, jnp.maximum(arriving - 1, 0), old.mark)

@@ -32,8 +32,8 @@ from ddesweep.kernels.model.slopes import slope_of
 from ddesweep.kernels.shapes import Array, Integers, Mask, Parameters, Reals, Scalar, States
 
 # By how many derivatives a corner is smoother once it has passed through a term. Through a slope
-# it is only smaller, so that is a share; but not with several, where its images would multiply. Its
-# jump in the slope is followed for as long as that matters.
+# it is only smaller, so that is a share; but not if delays are several or vary, where its images would
+# multiply. Its jump in the slope is followed for as long as that matters.
 THROUGH_SLOPE, THROUGH_VALUE, THROUGH_INTEGRAL = 0.25, 1.0, 2.0
 
 
@@ -45,6 +45,7 @@ class Past(NamedTuple):
     rows: Integers  # how many are final
     floor: Integers  # the oldest one that is kept
     top: Integers  # the piece that the attempt is on
+    at_corner: Mask  # it begins now
     cursors: Gauges  # a row near each read, where its search begins
     ahead: Segment  # a guess at the stored states from `now` on
     lowest: States
@@ -61,10 +62,9 @@ class Visit(NamedTuple):
     high: Gauges
     cursors: Gauges
     smoothing: Gauges
-    low_mark: Gauges  # of the corner at `low`
-    high_mark: Gauges
     is_lost: Mask  # a read was older than `floor`
     ahead: Array  # [2, lanes]: whether a value, and a slope, was read after `now`
+    marks: Array = None  # [2, switches, lanes]: of the corners at `low` and `high`
 
 
 class Row(NamedTuple):
@@ -91,6 +91,7 @@ def past_of(
         motion.rows,
         jnp.maximum(trail.floor, motion.rows - setup.capacity + 1),
         trail.piece + (motion.switching.mark > 0),
+        motion.switching.mark > 0,
         trail.cursors,
         Segment(motion.time, kept(jnp.stack([*known, *higher]))),
         motion.lowest,
@@ -133,6 +134,20 @@ def located(
     return jax.lax.while_loop(lambda search: jnp.any(way(search[0]) != 0), moved, start)[0]
 
 
+def _edges(setup: Setup, past: Past, piece: Array) -> tuple[Array, Array]:
+    low, high = (read_cells(setup, past.buffers.corners, piece + end, 0) for end in (0, 1))
+    return jnp.where(piece > 0, low, -jnp.inf), jnp.where(piece < past.top, high, jnp.inf)
+
+
+def with_corners(setup: Setup, past: Past, visit: Visit) -> Visit:
+    """`visit` with the edges of the reads that were free, and with all marks."""
+    is_read = visit.smoothing > 0
+    piece = jnp.where(is_read, visit.modes, 0).astype(np.int32)
+    low, high = select(is_read, _edges(setup, past, piece), (visit.low, visit.high))
+    marks = [read_cells(setup, past.buffers.corners, piece + end, 1) for end in (0, 1)]
+    return visit._replace(low=low, high=high, marks=jnp.stack(marks))
+
+
 class Lookup:
     """One evaluation's reads. Each is the sum of the v vectors' pasts, times their `amplitudes` [v, lanes]."""
 
@@ -149,18 +164,22 @@ class Lookup:
         self.parameters, self.time, self.amplitudes = parameters, time, amplitudes
         self.notes: dict[int, tuple[Array, ...]] = {}  # by the first of their switches
         self.followed: dict[object, tuple[Array, Row, Array, Array]] = {}
+        self.stored: dict[object, Segment] = {}
         self.is_lost, self.ahead = jnp.zeros(setup.lanes, bool), [jnp.zeros(setup.lanes, bool)] * 2
 
     def fetch(self, term: Node, lag: Array) -> Array:
-        """The value of a delayed term."""
-        if (key := (term.operands[0], term.is_slope)) not in self.followed:
-            system = self.setup.system
-            is_alone = term.is_slope and len(set(system.reads[system.slope_reads, 0])) == 1
-            self.followed[key] = self.follow(lag, THROUGH_SLOPE if is_alone else THROUGH_VALUE)
-        time, row, is_ahead, in_history = self.followed[key]
+        """The value of a delayed term. A state and its slope share their search and their row."""
+        delay, neutral = term.operands[0], self.setup.neutral_delays
+        if delay not in self.followed:
+            is_alone = neutral == {delay} and not delay.moves
+            self.followed[delay] = self.follow(lag, THROUGH_SLOPE if is_alone else THROUGH_VALUE)
+        time, row, is_ahead, in_history = self.followed[delay]
         self.ahead[term.is_slope] |= is_ahead.any(axis=0)
-        stored = self.coefficients(term, row, is_ahead)
-        return self.value(term, stored, time, in_history, self.board.functions())
+        if (delay, term.label) not in self.stored:
+            self.stored[delay, term.label] = self.coefficients(term, row, is_ahead)
+        return self.value(
+            term, self.stored[delay, term.label], time, in_history, self.board.functions()
+        )
 
     def follow(self, lag: Array, smoothing: float) -> tuple[Array, Row, Array, Array]:
         """Makes a switch of the time `lag` ago. Gives that time [rows, lanes], its row, and whether
@@ -170,35 +189,18 @@ class Lookup:
         fixed, held = jax.lax.stop_gradient(time), self.board.held_mode(time)
         is_held = ~jnp.isnan(held)
         piece = jnp.where(is_held, held, 0).astype(np.int32)
-        (low, _), (high, _) = self._corners(piece)
-        row = self.located(
-            jnp.where(is_held, jnp.maximum(fixed, low), fixed),
-            0 if past.cursors is None else past.cursors[first : first + len(time)],
-            jnp.where(is_held, high, jnp.inf),
-        )
+        low, high = _edges(self.setup, past, piece)
+        within = jnp.where(is_held, jnp.maximum(fixed, low), fixed)
+        guess = 0 if past.cursors is None else past.cursors[first : first + len(time)]
+        row = self.located(within, guess, jnp.where(is_held, high, jnp.inf))
         own = read_cells(self.setup, past.buffers.history, row.number, 1).astype(np.int32)
         piece = jnp.where(is_held, piece, jnp.where(fixed > past.now, past.top, own))
-        (low, low_mark), (high, high_mark) = self._corners(piece)
         self.board.note(Reading(time, 1.0 * piece, low, high))
-        self.notes[first] = (row.number, jnp.full(time.shape, smoothing), low_mark, high_mark)
-        self.is_lost |= jnp.any(
-            (row.start > jnp.maximum(fixed, low)) & (past.floor > 0) & (row.number == past.floor),
-            axis=0,
-        )
-        is_ahead = (piece == past.top) & ((fixed > past.now) | (low >= past.now))
+        self.notes[first] = (row.number, jnp.full(time.shape, smoothing))
+        is_lost = (row.start > within) & (past.floor > 0) & (row.number == past.floor)
+        self.is_lost |= is_lost.any(axis=0)
+        is_ahead = (piece == past.top) & ((fixed > past.now) | past.at_corner)
         return time, row, is_ahead, piece == 0
-
-    def _corners(self, piece: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        """The time and the mark at each end of a piece."""
-        corners = self.past.buffers.corners
-        low, high = (
-            [read_cells(self.setup, corners, piece + end, k) for k in (0, 1)] for end in (0, 1)
-        )
-        low[0], high[0] = (
-            jnp.where(piece > 0, low[0], -jnp.inf),
-            jnp.where(piece < self.past.top, high[0], jnp.inf),
-        )
-        return (low[0], low[1]), (high[0], high[1])
 
     def located(self, time: Array, guess: Array, before: Array = np.inf) -> Row:
         """Among the rows that are kept."""
@@ -266,5 +268,5 @@ class Lookup:
                 [*parts, jnp.zeros((len(reading.modes) - end, self.setup.lanes), dtype)]
             )
 
-        notes = map(gathered, range(4), (np.int32, float, float, float))
+        notes = map(gathered, range(2), (np.int32, float))
         return Visit(*reading, *notes, self.is_lost, jnp.stack(self.ahead))

@@ -3,17 +3,16 @@
 import itertools
 from collections.abc import Callable, Sequence
 from functools import reduce
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ddesweep.kernels.batching.loops import kept, with_row
+from ddesweep.kernels.batching.loops import kept, row_of, with_row
 from ddesweep.kernels.compiled.integration.guesses import END, Windowed, guess_effect
 from ddesweep.kernels.compiled.integration.history import Window, pick, value_at
-from ddesweep.kernels.compiled.integration.lookup import Past
+from ddesweep.kernels.compiled.integration.lookup import Past, with_corners
 from ddesweep.kernels.compiled.integration.sides import Moment, slopes
 from ddesweep.kernels.compiled.integration.types import (
     Controls,
@@ -110,19 +109,18 @@ def attempt(
             slope = slope.at[1:].set(jnp.where(finite, slope[1:], 0.0))
         return _Stage(state, kept(slope), singular, reading)
 
-    rates, stages = [motion.slope], []
     if isinstance(past, Past):
         moment, source = looking_up, past
-        stages = _in_a_loop(stage, motion.slope, past)
-        rates += [each.slope for each in stages]
+        rates, earlier, final = _in_a_loop(setup, stage, motion.slope, past)
     else:
         windowed, source = Windowed(setup, inputs, motion, past, times, end), None
-        moment = windowed.moment  # type: ignore[assignment]
+        moment, rates, stages = windowed.moment, [motion.slope], []  # type: ignore[assignment]
         for number, weights in enumerate(_STAGES):
             stages.append(stage(number, _combination(weights, rates), rates, None))
             rates.append(stages[-1].slope)
-    states, reading = [each.state for each in stages], stages[-1].reading
-    here = moment(END, states[-1])
+        singular = reduce(jnp.logical_or, (each.singular for each in stages))
+        earlier, final = stages[-2].state, stages[-1]._replace(singular=singular)
+    here, reading = moment(END, final.state), final.reading
 
     chord, bulge = kept((_combination(_STAGES[-1], rates[:-1]), _combination(_BULGE, rates)))
     first, last, per_length = rates[0], rates[-1], 1 / length
@@ -135,12 +133,7 @@ def attempt(
     ]
     segment = Segment(motion.time, kept(jnp.stack(coefficients)))
     if source:
-        is_lost = reduce(jnp.logical_or, (each.reading.is_lost for each in stages))
-        ahead = reduce(jnp.logical_or, (each.reading.ahead for each in stages)) & (length > 0)
-        reading, source = (
-            reading._replace(is_lost=is_lost),
-            source._replace(cursors=reading.cursors),
-        )
+        ahead, source = reading.ahead & (length > 0), source._replace(cursors=reading.cursors)
         better = source._replace(
             ahead=Segment(motion.time, pick(segment.coefficients, setup.stored))
         )
@@ -149,18 +142,18 @@ def attempt(
             lambda: slopes(setup, inputs.parameters, here, _held(motion, -1), better)[0] - last,
             lambda: jnp.zeros_like(last),
         )
-        guess_error = guess_effect(controls, change, states[-1][0], last[0], length, ahead)
+        guess_error = guess_effect(controls, change, final.state[0], last[0], length, ahead)
     else:
-        guess_error = windowed.guess_error(segment, states[-1])
+        guess_error = windowed.guess_error(segment, final.state)
     tried = Attempt(
-        state=states[-1],
+        state=final.state,
         slope=last,
         error=kept(length * _combination(_ERROR, rates)),
         segment=segment,
         guess_error=guess_error,
-        probe=(states[-1][0] - states[-2][0], rates[-1][0] - rates[-2][0]),
+        probe=(final.state[0] - earlier[0], rates[-1][0] - rates[-2][0]),
         bulge=jnp.abs(bulge[0]),
-        singular=reduce(jnp.logical_or, (each.singular for each in stages)),
+        singular=final.singular,
     )
     if not setup.switched:
         return tried
@@ -175,19 +168,29 @@ def attempt(
     )
 
 
-def _in_a_loop(stage: Callable[..., _Stage], first: Vectors, past: Past) -> list[_Stage]:
-    """All stages, with their searches and integrals compiled once."""
+def _in_a_loop(
+    setup: Setup, stage: Callable[..., _Stage], first: Vectors, past: Past
+) -> tuple[list[Vectors], Vectors, _Stage]:
+    """The slopes, the last state but one, and the last stage with all stages' faults.
+
+    In a loop, their searches and integrals are compiled once.
+    """
     table = np.array([np.pad(row, (0, len(_STAGES) - len(row))) for row in _STAGES])
 
-    def body(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, _Stage]:
-        (rates, cursors), (number, weights) = carry, row
-        weighted = sum(weights[k] * rates[k] for k in range(len(table)))
-        done = stage(number, weighted, rates, past._replace(cursors=cursors))
-        return (with_row(rates, number + 1, done.slope), done.reading.cursors), done
+    def body(number: Array, carry: tuple[Array, Vectors, _Stage]) -> tuple[Array, Vectors, _Stage]:
+        rates, _, before = carry
+        weighted = sum(row_of(jnp.asarray(table), number)[k] * rates[k] for k in range(len(table)))
+        done = stage(number, weighted, rates, past._replace(cursors=before.reading.cursors))
+        old, new = before.reading, done.reading
+        reading = new._replace(is_lost=old.is_lost | new.is_lost, ahead=old.ahead | new.ahead)
+        done = done._replace(singular=before.singular | done.singular, reading=reading)
+        return with_row(rates, number + 1, done.slope), before.state, done
 
     rates = jnp.zeros((1 + len(table), *first.shape)).at[0].set(first)
-    _, stages = jax.lax.scan(body, (rates, past.cursors), (np.arange(len(table)), table))
-    return [jax.tree.map(itemgetter(number), stages) for number in range(len(table))]
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: stage(0, first, rates, past)))
+    blank = blank._replace(reading=blank.reading._replace(cursors=past.cursors))
+    rates, earlier, last = jax.lax.fori_loop(0, len(table), body, (rates, first, blank))
+    return list(rates), earlier, last._replace(reading=with_corners(setup, past, last.reading))
 
 
 def _held(motion: Motion, stage: Array) -> Held | None:

@@ -108,7 +108,7 @@ def count_switches(setup: Setup) -> int:
             buffers = Buffers(ring, None, None, ring)
             past, source = (
                 one[None],
-                Past(buffers, one, row, row, row, None, ahead, present, 1.0, one),
+                Past(buffers, one, row, row, row, one > 0, None, ahead, present, 1.0, one),
             )
         return _switched(setup, parameters, moment, present, past, None, source)[1].modes
 

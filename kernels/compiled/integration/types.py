@@ -119,6 +119,12 @@ class Setup:
         return not self.system.is_plain
 
     @cached_property
+    def neutral_delays(self) -> set[Node]:
+        """The delays at which slopes are read."""
+        slots = self.reads[self.system.slope_reads, 0]
+        return {self.system.delays[slot] for slot in slots}
+
+    @cached_property
     def has_partial_history(self) -> bool:
         """Whether a history that is read may be undefined at some times."""
         return is_partial(self.history[state] for state in self.stored)
