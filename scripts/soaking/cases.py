@@ -8,6 +8,7 @@ from soaking.report import Report
 from soaking.searches import check_crossings, check_curves
 from soaking.simulations import check_simulations
 from soaking.spectra import check_stability
+from soaking.terms import check_term_roots, check_term_runs
 
 CHECKS = {
     "stability": check_stability,
@@ -16,6 +17,8 @@ CHECKS = {
     "curves": check_curves,
     "relays": check_relays,
     "floquet": check_floquet,
+    "term_roots": check_term_roots,
+    "term_runs": check_term_runs,
 }
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from ddesweep.kernels.batching.loops import iterate, kept, select
 from ddesweep.kernels.compiled.elementary import EPSILON, horner
 from ddesweep.kernels.compiled.integration.history import Window, value_at
-from ddesweep.kernels.compiled.integration.lookup import Past
+from ddesweep.kernels.compiled.integration.lookup import Past, Visit
 from ddesweep.kernels.compiled.integration.runge_kutta import NODES, NUDGE, Attempt
 from ddesweep.kernels.compiled.integration.tolerances import instant, largest
 from ddesweep.kernels.compiled.integration.types import (
@@ -73,6 +73,8 @@ def first_event(controls: Controls, motion: Motion, tried: Attempt, length: Real
     bends = [(power + 1) * coefficient for power, coefficient in enumerate(rates[1:])]
     variation = jnp.abs(jnp.stack(changes)[:, 0]).max(axis=0)
     terms = jnp.abs(later[-1][0]) + jnp.abs(nudged[0] - later[-1][0]) / NUDGE
+    if isinstance(reading, Visit):  # t less a lag is rounded as t is
+        terms += (reading.smoothing > 0) * (motion.time + length)
     band = _ROUNDINGS * EPSILON * jnp.nan_to_num(terms, posinf=0)
     noise = band + _TIME_ROUNDINGS * EPSILON * motion.time * variation / length
     watched = ~jnp.isnan(motion.switching.modes) & (length > 0)
