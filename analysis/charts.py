@@ -61,6 +61,7 @@ def signed_level(dataset: xr.Dataset) -> xr.DataArray:
     level = dataset["abscissa"] if "abscissa" in dataset else dataset["n_unstable"] - 0.5
     if "spectral_radius" in dataset:
         level = xr.where(level > 0, 1, -1) * abs(dataset["spectral_radius"] - 1)
+    level = level.clip(max=1e300)  # a neutral term with no delay can make it infinite
     return level.where(level != 0, -np.finfo(float).tiny).where(dataset["status"] == Status.OK)
 
 

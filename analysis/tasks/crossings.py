@@ -46,7 +46,7 @@ def _findings(dataset: xr.Dataset) -> Findings:
         if point["status"] == Status.OK and (
             point["range_start"] > settings["start"] or point["range_stop"] < settings["stop"]
         ):
-            text += f"; the equilibrium exists from {float(point['range_start']):.6g} to {float(point['range_stop']):.6g}"
+            text += f"; searched only from {float(point['range_start']):.6g} to {float(point['range_stop']):.6g}"
         yield "stable", "".join(f"{axis}={float(point[axis]):g}: " for axis in axes) + text
         if not axes:
             yield from (

@@ -22,6 +22,7 @@ from ddesweep.analysis.figures.slicing import facets, thinned
 from ddesweep.analysis.presenting import Findings, Presenter
 from ddesweep.analysis.reading import axes_of, per_state, tally
 from ddesweep.kernels.errors import InputError
+from ddesweep.kernels.status import INFINITELY_MANY
 
 _ABSCISSA = r"Re $\lambda$ of the rightmost root"
 
@@ -33,14 +34,21 @@ def _findings(dataset: xr.Dataset) -> Findings:
         return
     if "equilibrium" in dataset and dataset["equilibrium"].size == dataset["state"].size:
         yield "at", per_state(dataset["equilibrium"])
+    endless, most = (
+        counts[INFINITELY_MANY],
+        max((n for n in counts if n != INFINITELY_MANY), default=0),
+    )
     if counts.total() > 1:
         yield (
             "stable",
             f"{counts[0]:,} ({counts[0] / answered:.1%})"
-            + (f"; up to {max(counts)} unstable roots elsewhere" if max(counts) else ""),
+            + (f"; up to {most} unstable roots elsewhere" if most > 0 else "")
+            + (f"; infinitely many at {endless:,}" if endless else ""),
         )
         return
-    yield "unstable", f"{max(counts)} roots"
+    yield "unstable", f"{'infinitely many' if endless else most} roots"
+    if "essential_abscissa" in dataset:
+        yield "essential", f"abscissa {float(dataset['essential_abscissa'].max()):.10g}"
     for root in filter(np.isfinite, _roots(dataset)):
         yield "root", f"{root.real:.10g}" + (f" ± {root.imag:.10g}i" if root.imag else "")
 
@@ -71,13 +79,17 @@ def _charts(panels: list[Axes], parts: list[xr.Dataset]) -> list[Any]:
     """Draws planes on one colour scale. Returns legend entries."""
     name = "abscissa" if "abscissa" in parts[0] else "n_unstable"
     values = np.concatenate([part[name].values[part["status"].values == 0] for part in parts])
+    values = values[np.isfinite(values)]
     style, bar = diverging(values, _ABSCISSA) if name == "abscissa" else _counted(values)
     # A conserved quantity holds the abscissa at zero.
     stable = "white" if name == "abscissa" and not np.any(values < 0) else "blue"
     handles: list[Any] = []
+    darkest = np.abs(values).max(initial=1.0)  # for an infinite abscissa
     for ax, part in zip(panels, parts, strict=True):
         answered = part["status"].values == 0
-        mesh = shade(ax, part, np.where(answered, part[name].values, np.nan), **style)
+        mesh = shade(
+            ax, part, np.where(answered, np.minimum(part[name].values, darkest), np.nan), **style
+        )
         handles += boundary(ax, part, signed_level(part).values, stable)
         handles += mark_unanswered(ax, part)
     panels[0].figure.colorbar(mesh, ax=panels, **bar)
@@ -85,13 +97,19 @@ def _charts(panels: list[Axes], parts: list[xr.Dataset]) -> list[Any]:
 
 
 def _counted(values: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
-    most = int(values.max(initial=1))
+    endless = values == INFINITELY_MANY
+    most = int(values[~endless].max(initial=1))
     colours = ["#92c5de", *mpl.colormaps["Reds"](np.linspace(0.2, 0.95, most))]
     style = {
-        "cmap": mpl.colors.ListedColormap(colours),
+        "cmap": mpl.colors.ListedColormap(colours).with_extremes(over=INK),
         "norm": mpl.colors.BoundaryNorm(np.arange(most + 2) - 0.5, most + 1),
     }
-    return style, {"label": "unstable roots", "ticks": mpl.ticker.MaxNLocator(integer=True)}
+    bar = {"label": "unstable roots", "ticks": mpl.ticker.MaxNLocator(integer=True)}
+    return style, bar | (
+        {"label": "unstable roots (black: infinitely many)", "extend": "max"}
+        if endless.any()
+        else {}
+    )
 
 
 def _line(ax: Axes, dataset: xr.Dataset) -> list[Any]:
@@ -102,8 +120,9 @@ def _line(ax: Axes, dataset: xr.Dataset) -> list[Any]:
         ax.axhline(0, color="grey", lw=0.6)
         ax.set_ylabel(_ABSCISSA)
     else:
-        ax.step(x, np.where(counts >= 0, counts, np.nan), where="mid", color=INK)
-        ax.set_ylabel("unstable roots")
+        endless = counts == INFINITELY_MANY
+        ax.step(x, np.where((counts >= 0) & ~endless, counts, np.nan), where="mid", color=INK)
+        ax.set_ylabel("unstable roots" + " (gaps: infinitely many)" * bool(endless.any()))
         ax.yaxis.set_major_locator(mpl.ticker.MaxNLocator(integer=True))
     stable = stable_bands(ax, x, counts == 0)
     label_axis(ax, "x", dataset, axis)
@@ -119,14 +138,23 @@ def _spectrum(ax: Axes, dataset: xr.Dataset) -> list[Any]:
     ax.axvline(0, color="grey", lw=0.6)
     ax.axhline(0, color="grey", lw=0.6)
     ax.set(xlabel=r"Re $\lambda$", ylabel=r"Im $\lambda$")
+    chains, essential = [], float(dataset.get("essential_abscissa", np.nan))
+    if np.isfinite(essential):
+        chains = [ax.axvline(essential, color=INK, ls=":", label="essential abscissa")]
     if not np.isfinite(roots).any():
-        ax.text(0.5, 0.6, "no answer at this point", ha="center", transform=ax.transAxes)
+        ax.text(
+            0.5,
+            0.6,
+            "no answer at this point" if dataset["status"] else "no root is rightmost",
+            ha="center",
+            transform=ax.transAxes,
+        )
     kinds = (
         ("stable", BLUE, roots.real < 0),
         ("on the axis", INK, roots.real == 0),
         ("unstable", RED, roots.real > 0),
     )
-    return [
+    return chains + [
         ax.scatter(roots[kind].real, roots[kind].imag, s=22, color=colour, label=label, zorder=3)
         for label, colour, kind in kinds
         if kind.any()

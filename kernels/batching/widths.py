@@ -28,9 +28,12 @@ SERIES = Width(40, 16)
 HISTORY_ROWS = 136  # that are rewritten at a time when the tangents are mixed
 
 
-def derivatives(states: int, share: float = 1.0) -> Width:
-    """For a kernel with a matrix in each lane, or a `share` of that for one that holds more or less."""
-    return Width(int(share * (8 + 2**10 // states**2 * 8)))
+def derivatives(states: int, share: float = 1.0, nodes: int = 0) -> Width:
+    """For a kernel with a matrix in each lane, or a `share` of that for one that holds more or less.
+
+    An integral makes as many matrices as it has `nodes`.
+    """
+    return Width(int(share * (8 + 2**10 // (states**2 * max(1, nodes)) * 8)))
 
 
 def nodes(inputs: int) -> Width:

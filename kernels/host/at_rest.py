@@ -62,13 +62,16 @@ def points_of(
         np.arange(len(status)) if which is None else which,
         system.delay_values(np, parameters, state) if delays is None else delays,
         scales(system, state, parameters, matrices),
-        None if neutral is None else (system.slope_pattern, neutral),
+        None if neutral is None else (np.asarray(system.slope_pattern), neutral),
     )
 
 
 @lru_cache(maxsize=64)
 def _rule_errors(system: System) -> Batched[tuple[np.ndarray, np.ndarray]]:
-    return Batched(partial(rule_errors, system), widths.derivatives(len(system.states), 0.25))
+    return Batched(
+        partial(rule_errors, system),
+        widths.derivatives(len(system.states), 0.25, nodes=system.nodes),
+    )
 
 
 def unsummed(system: System, rest: AtRest, line: np.ndarray | float = 0.0) -> np.ndarray:

@@ -48,7 +48,10 @@ def linearise(system: System, tie: int = 0) -> Callable[[np.ndarray, np.ndarray]
     """`first_order`, compiled unless the system says otherwise."""
     if not system.compiles:
         return partial(by_complex_step, system)
-    return Batched(partial(first_order, system, tie=tie), widths.derivatives(len(system.states)))
+    return Batched(
+        partial(first_order, system, tie=tie),
+        widths.derivatives(len(system.states), nodes=system.nodes),
+    )
 
 
 def smooth_matrices(system: System, state: np.ndarray, parameters: np.ndarray) -> np.ndarray:
@@ -98,11 +101,14 @@ def _function_is_sound(
 def sensitivities(system: System, ties: Ties, name: str) -> Batched[tuple[FirstOrder, Delays]]:
     """`along_parameter`, compiled."""
     return Batched(
-        partial(along_parameter, system, ties, name), widths.derivatives(len(system.states), 0.25)
+        partial(along_parameter, system, ties, name),
+        widths.derivatives(len(system.states), 0.25, nodes=system.nodes),
     )
 
 
 @lru_cache(maxsize=64)
 def multilinear_forms(system: System) -> Batched[tuple[States, States]]:
     """`higher_order`, compiled."""
-    return Batched(partial(higher_order, system), widths.derivatives(len(system.states), 2))
+    return Batched(
+        partial(higher_order, system), widths.derivatives(len(system.states), 2, nodes=system.nodes)
+    )

@@ -370,6 +370,10 @@ class Scope:
         parts = [part for part in integral.body.walk() if part.uses(AGE)]
         if any(edge.size for edge in integral.edges) and any(p.kind == "total" for p in parts):
             self._fail("integral(…) with indexed limits cannot hold a sum. Put the sum outside it.")
+        if any(part.is_slope for part in parts):
+            self._fail(
+                f"integral(…) cannot hold a derivative at the lag {name}. Integrate it by parts."
+            )
         if any(part.has_state and part.function in JUMPS for part in parts):
             self._fail(
                 "integral(…) cannot jump with a past state. Write the jump with a steep tanh."

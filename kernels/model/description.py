@@ -183,8 +183,9 @@ def _system(sections: Sections, scope: Scope) -> System:
         return TextSystem(states, parameters, (*(node for _, node in sides), *links), len(links))
     everyone = {name: place for place, name in enumerate(states)}
     sides += [(len(numbers) + places, node) for places, node in alike(links, everyone)]
-    rebuilt = partial(_with_nodes, sections, scope.names)
-    kind = NetworkSystem if is_plain else partial(TermSystem, nodes=scope.nodes, rebuilt=rebuilt)
+    integrates = any(part.kind == "integral" for _, node in sides for part in node.walk())
+    nodes, rebuilt = scope.nodes * integrates, partial(_with_nodes, sections, scope.names)
+    kind = NetworkSystem if is_plain else partial(TermSystem, nodes=nodes, rebuilt=rebuilt)
     return kind(
         states,
         parameters,

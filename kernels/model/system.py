@@ -106,7 +106,7 @@ class System(Protocol):
 
     def places_of(self, term: Node) -> np.ndarray:
         """Where the rows of a delayed term are among `reads`."""
-        raise NotImplementedError
+        raise TypeError("a plain system reads its past by its delays")
 
     def states_of(self, term: Node) -> np.ndarray:
         """The state in each of a term's rows."""
@@ -122,7 +122,7 @@ class System(Protocol):
         functions: Functions = None,
     ) -> Array:
         """As `rates_of` where the system is not plain, and so must say which past it needs."""
-        raise NotImplementedError
+        raise TypeError("a plain system reads its past by its delays")
 
     def rates_of(
         self,

@@ -46,6 +46,7 @@ class Terms(NamedTuple):
         """The difference part's largest spectral radius on a line."""
         first, second = self.neutral * np.exp(-line * self.lags[1:3, None, None])
         turns = np.exp(1j * np.linspace(0, np.pi, _PHASES))[:, None, None]
+        turns = 1 if self.lags[1] == self.lags[2] else turns  # written alike, they are one delay
         return np.abs(np.linalg.eigvals(first + turns * second)).max()
 
     def roots(self, gain: float, line: float) -> np.ndarray:
@@ -139,7 +140,7 @@ def _drawn(seed: int, random: Random) -> tuple[Terms, np.ndarray, float]:
         0.3 * ("varying" in kind),
     )
     unit = np.array([log_uniform(random, 1e-9, 1e9) for _ in range(size)])
-    return terms, unit, log_uniform(random, 1e-9, 1e9)
+    return terms, unit, float(log_uniform(random, 1e-9, 1e9))
 
 
 def check_term_roots(seed: int, random: Random, report: Report) -> None:
@@ -180,7 +181,7 @@ def check_term_runs(seed: int, random: Random, report: Report) -> None:
     terms, unit, second = _drawn(seed, random)
     wave, gains = random.uniform(0.5, 3, len(unit)), [-1.0, 0.0, 0.5, 1.0]
     growth = max(terms.roots(gain, 0.0).real.max(initial=0.0) for gain in gains)
-    t_end = min(20.0, 3 / (growth + 3 * terms.drift + 1e-9))
+    t_end = float(min(20.0, 3 / (growth + 3 * terms.drift + 1e-9)))
     settings = {"t_end": t_end * second, "rtol": _RTOL, "lyapunov": 0, "samples": 1}
     config = {
         "model": terms.model(unit, second, wave),

@@ -83,8 +83,7 @@ class Simulate(Task):
                 problem.size,
                 max(
                     len(states),
-                    len(self.system.reads)
-                    // max(1, self.system.nodes * bool(self.system.integrals)),
+                    len(self.system.reads) // max(1, self.system.nodes),
                 )
                 * (1 + tangents),
                 settings.samples,

@@ -8,6 +8,7 @@ from soaking.report import Report
 from soaking.searches import check_crossings, check_curves
 from soaking.simulations import check_simulations
 from soaking.spectra import check_stability
+from soaking.terms import check_term_roots
 
 import ddesweep
 
@@ -35,6 +36,7 @@ def test_stability(seed):
         (check_curves, 7, []),
         (check_relays, 1, [3]),
         (check_simulations, 7, [(2, 2)]),
+        (check_term_roots, 3, []),
     ],
 )
 def test_the_other_tasks(check, seed, size):

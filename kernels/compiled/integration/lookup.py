@@ -5,7 +5,6 @@ piece: it stays on that piece all through a step, and `events` finds when it lea
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -227,7 +226,7 @@ class Lookup:
         setup, series = self.setup, list(stored.coefficients)
         if term.is_slope:
             series = [power * series[power] for power in range(1, POWERS)]
-        solution, *tangents = horner(series, time - stored.start)
+        solution, *tangents = list(horner(series, time - stored.start))
         states = setup.system.states_of(term)
         if setup.clips and not term.is_slope:
             floor = pick(self.past.lowest, states)
@@ -235,7 +234,7 @@ class Lookup:
         if setup.history_varies:
             given = self._given(term, jnp.where(in_history, time, 0.0), functions)
             solution = jnp.where(in_history, given, solution)
-        total = sum(
+        total: Array = sum(
             a * part for a, part in zip(self.amplitudes, [solution, *tangents], strict=True)
         )
         return total if term.size else total[0]
@@ -259,7 +258,7 @@ class Lookup:
         """Once all terms have been read."""
         reading = self.board.reading()
 
-        def gathered(which: int, dtype: Callable) -> Array:
+        def gathered(which: int, dtype: type) -> Array:
             parts, end = [], 0
             for first, note in self.notes.items():
                 parts += [jnp.zeros((first - end, self.setup.lanes), dtype), note[which]]
@@ -268,5 +267,5 @@ class Lookup:
                 [*parts, jnp.zeros((len(reading.modes) - end, self.setup.lanes), dtype)]
             )
 
-        notes = map(gathered, range(2), (np.int32, float))
-        return Visit(*reading, *notes, self.is_lost, jnp.stack(self.ahead))
+        cursors, smoothing = gathered(0, np.int32), gathered(1, float)
+        return Visit(*reading, cursors, smoothing, self.is_lost, jnp.stack(self.ahead))

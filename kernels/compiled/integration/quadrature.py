@@ -45,7 +45,9 @@ class _Sum(NamedTuple):
 
 def integrated(lookup: Lookup, integral: Integral, visit: Callable[[Node], Array]) -> Array:
     """[rows, lanes]. `visit` evaluates what does not vary with the age."""
-    setup, past, values = lookup.setup, lookup.past, {}
+    setup, past = lookup.setup, lookup.past
+    names: dict[Node, str] = {}
+    values: dict[str, Array] = {}
 
     def hoisted(node: Node) -> Node:
         if node.kind == "number" or node == Node("name", AGE):
@@ -56,7 +58,6 @@ def integrated(lookup: Lookup, integral: Integral, visit: Callable[[Node], Array
         values[name] = values[name] if name in values else visit(node)
         return Node("name", name)
 
-    names: dict[Node, str] = {}
     body, lags = hoisted(integral.body), list(map(hoisted, integral.lags))
     low, *inner, high = map(visit, integral.edges)
     span, lanes = high - low, jnp.zeros(setup.lanes)

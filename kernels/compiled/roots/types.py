@@ -29,7 +29,7 @@ class Linearisation(NamedTuple):
     slow: Reals  # the slowest, that of the longest delay included
     neutral: Matrices = None
     edge: Reals = (
-        None  # with `neutral`: roots are sought only right of this, which is right of their chains
+        None  # roots are sought only right of this. With `neutral` it is right of their chains
     )
 
 

@@ -4,14 +4,15 @@ import numpy as np
 
 from ddesweep.kernels.compiled.cycles.delayed_terms import lags_at
 from ddesweep.kernels.compiled.cycles.equations import Linear
-from ddesweep.kernels.compiled.cycles.scheme import Orbit, node_phases
-from ddesweep.kernels.host.cycles.linearising import linear_at
+from ddesweep.kernels.compiled.cycles.scheme import COARSE, FINE, Orbit, node_phases
+from ddesweep.kernels.host.cycles.linearising import gauged_rates, instants
 from ddesweep.kernels.host.cycles.profiles import quadrature, sizes
 from ddesweep.kernels.host.roots.essential import essential_abscissa
 from ddesweep.kernels.model.integrals import require_fine_rule
 from ddesweep.kernels.model.system import System
 
-_RULE_TOLERANCE = 1e-9  # of a state's swing, in a period
+# Of a state's swing, in a period, by the degree. A profile's own error shows as the rule's too.
+_RULE_TOLERANCES = {COARSE: 1e-5, FINE: 2e-8}
 _ROUNDING = 1e-13
 _VANISHED = 1e-7  # of a delay's greatest value: this far under zero it is still zero
 
@@ -24,10 +25,13 @@ def terms_hold(system: System, orbit: Orbit, linear: Linear, scale: np.ndarray) 
             return False
     if not system.integrals:
         return True
-    own, finer = (linear_at(each, orbit).motion for each in (system, system.finer))
-    gaps = (np.abs(own - finer) / orbit.widths[:, None] * quadrature(orbit)).sum(axis=(1, 2))
+    phases = node_phases(orbit.edges, orbit.degree).reshape(-1, 1)
+    own, finer = (
+        gauged_rates(each)(instants(each, orbit, phases))[0] for each in (system, system.finer)
+    )
+    gaps = np.abs(own - finer) @ quadrature(orbit).reshape(-1, 1) * orbit.period
     gain = np.abs(linear.jacobian).sum(axis=(1, 2)).max(axis=1)
-    failed = ~(gaps <= _RULE_TOLERANCE * scale + _ROUNDING * gain * sizes(orbit))
+    failed = ~(gaps <= _RULE_TOLERANCES[orbit.degree] * scale + _ROUNDING * gain * sizes(orbit))
     require_fine_rule(system.nodes, failed.any(axis=0))
     return not failed.any()
 

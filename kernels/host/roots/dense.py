@@ -171,7 +171,12 @@ def _attempt(searches: list[_Search], attempt: int) -> None:
 
     lanes = np.array(matched, int)
     counts = np.array([searches[lane].right_of(band[lane]) for lane in lanes], int)
-    beyond = lanes[lines[lanes] > band[lanes]]
+    # Where chains of roots are unstable, there is nothing to count.
+    beyond = (
+        lanes[(lines[lanes] > band[lanes]) & [searches[lane].edge <= 0 for lane in lanes]]
+        if matched
+        else lanes
+    )
     if len(beyond):
         at_axis = survey(take(system, beyond), band[beyond], MAX_COUNT_SAMPLES, 0)
         counts[np.isin(lanes, beyond)] = at_axis.roots

@@ -102,7 +102,7 @@ def essential_abscissa(neutral: np.ndarray, delays: np.ndarray) -> np.ndarray:
         return top + np.log(strongest(neutral[..., lanes] * np.exp(logs - top)[:, None, None]))
 
     at_line = np.log(strongest(neutral))
-    result = np.where(at_line == 0, 0.0, at_line / longest)
+    result = np.where((at_line == 0) & (longest == 0), np.inf, at_line / longest)
     if len(neutral) < 2:
         return result
     result[strongest(neutral * (delays == 0)[:, None, None]) >= 1] = np.inf

@@ -37,7 +37,8 @@ class Points:
             scales = fastest, slowest_rate(strength, fastest)
         self.rates, self.slowest = scales  # [linearisations]
         # The pattern [m, n, n] of the neutral terms, and their matrices [m, n, n, linearisations].
-        slope_pattern, self.neutral = neutral or (pattern[:0], None)
+        slope_pattern = neutral[0] if neutral else pattern[:0]
+        self.neutral: np.ndarray | None = neutral[1] if neutral else None
         self._whole_pattern = np.concatenate([pattern, slope_pattern])
         self.terms = terms_of(self._whole_pattern, len(slope_pattern))
         # In a long expansion of high degree much cancels, so its bounds allow only tiny steps.

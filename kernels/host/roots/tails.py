@@ -10,6 +10,8 @@ from ddesweep.kernels.host.roots.essential import as_one_delay, spectral_radius,
 
 _FEW_RADIANS = 100  # of the longest delay: a scan this short is not worth a sharper bound
 _MOST_OCTAVES = 120
+_MOST_PHASES = 3  # that a search covers well enough to be a bound
+_WORST_BASIS = 1e6
 
 
 def tail(system: Linearisation, line: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -23,7 +25,7 @@ def tail(system: Linearisation, line: np.ndarray) -> tuple[np.ndarray, np.ndarra
         return top, remaining_phase(system, line + 1j * top)
     top, phase = np.full((2, len(line)), np.inf)
     sound = np.isfinite(line) & np.isfinite(system.matrices).all(axis=(0, 1, 2))
-    for lane in np.flatnonzero(sound):
+    for lane in np.flatnonzero(sound).tolist():
         top[lane], phase[lane] = _neutral_tail(take(system, [lane]), line[lane])
     return top, phase
 
@@ -51,10 +53,20 @@ def _neutral_tail(system: Linearisation, line: float) -> tuple[float, float]:
     def clear_of(radius: np.ndarray) -> float:
         return float(first_clear(omega[:, None], 1 - radius[:, None])[0])
 
-    top = clear_of(spectral_radius(np.abs(terms).sum(axis=0)))
+    radius = spectral_radius(np.abs(terms).sum(axis=0))
+    if (
+        len(used)
+        and np.linalg.cond(basis := np.linalg.eig(terms[..., -1].sum(axis=0))[1]) < _WORST_BASIS
+    ):
+        # In the basis of the neutral terms, the sizes alone give their limit.
+        turned = np.linalg.solve(basis, np.moveaxis(terms, -1, 0) @ basis)
+        radius = np.fmin(radius, spectral_radius(np.moveaxis(np.abs(turned).sum(axis=1), 0, -1)))
+    top = clear_of(radius)
     if top * delays.max(initial=0.0) > _FEW_RADIANS:
-        together = as_one_delay(terms, delays)
-        top = clear_of(spectral_radius(together[0]) if together else strongest(terms))
+        if together := as_one_delay(terms, delays):
+            top = clear_of(spectral_radius(together[0]))
+        elif len(used) <= _MOST_PHASES:
+            top = clear_of(strongest(terms))
     if top == np.inf:
         return top, top
     terms = loops(np.array([top]))[..., 0] * np.exp(-1j * top * delays)[:, None, None]

@@ -16,6 +16,7 @@ from ddesweep.kernels.compiled.roots.types import (
 )
 from ddesweep.kernels.host.roots.forms import Form, Function
 from ddesweep.kernels.host.roots.spectrum import number_right_of
+from ddesweep.kernels.status import INFINITELY_MANY
 
 _ROUNDS = 6
 _NO_ROOT = complex(np.nan, np.nan)
@@ -54,6 +55,8 @@ def track(form: Form, function: Function, guesses: np.ndarray, wanted: int, orde
         roots[row], multiplicity[row] = _polish(form, function, guess)
     _tidy(roots, multiplicity, function)
     at_axis = result.n_unstable.copy()
+    if function.edge is not None:
+        at_axis[function.edge > 0] = INFINITELY_MANY
 
     lanes = np.arange(len(function.rate))
     for round_ in range(_ROUNDS):

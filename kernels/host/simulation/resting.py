@@ -50,11 +50,10 @@ def _is_stable(
     system: System, state: np.ndarray, parameters: np.ndarray, absent: np.ndarray, line: np.ndarray
 ) -> np.ndarray:
     """[points]: whether no root is right of `line`, or of the axis where that is NaN."""
-    matrices, neutral = (
-        each if each is None else np.where(absent | absent[:, None], 0.0, each)
-        for each in linearise(system)(state, parameters)[2:]
-    )
-    stable = np.isfinite(matrices).all(axis=(0, 1, 2))
+    linear, idle = linearise(system)(state, parameters), absent | absent[:, None]
+    matrices = np.where(idle, 0.0, linear.matrices)
+    neutral = None if linear.neutral is None else np.where(idle, 0.0, linear.neutral)
+    stable: np.ndarray = np.asarray(np.isfinite(matrices).all(axis=(0, 1, 2)))
     rest = AtRest(
         parameters, state, matrices, neutral, np.where(stable, Status.OK, Status.UNRESOLVED)
     )

@@ -28,6 +28,7 @@ _PROBES = np.array(
 _AT_A_POLE = 1e9  # times a neighbour's state: so far out that the linearisation has its limit
 # The neutral terms' spectral radius. As it nears 1, ever more roots crowd the axis.
 _STRONGEST_NEUTRAL = 0.99
+_WATCHED_DEPTH = 1.5  # over the longest delay
 
 
 class Sample(NamedTuple):
@@ -271,8 +272,13 @@ class Family:
         return np.nan_to_num(self._least_of_probes(counts)).astype(int)
 
     def edge(self, sample: Sample) -> np.ndarray | None:
-        """[points]: a neutral equation's roots are watched only up to halfway to its chains."""
-        return None if sample.neutral is None else self.points(sample).essential / 2
+        """[points]: roots left of this are not watched. It is halfway to a neutral equation's chains,
+        and short of where the sums that stand for integrals have roots of their own."""
+        edge = None if sample.neutral is None else self.points(sample).essential / 2
+        if not self.system.integrals:
+            return edge
+        shallow = -_WATCHED_DEPTH / sample.delays.max(axis=0, initial=0.0)
+        return shallow if edge is None else np.maximum(edge, shallow)
 
     def free_roots(self, sample: Sample, grid: np.ndarray, wanted: int) -> np.ndarray:
         """[wanted, points]: the rightmost roots apart from the `forced` ones, with NaN for no answer

@@ -64,7 +64,11 @@ def test_only_t_is_reserved(name):
     [
         ("2x", r"column 2.*2\*x"), ("x +", "found the end"), ("(x", r"expected '\)'"), ("0,5*x", "point, not a comma"),
         ("tua*x", "Did you mean 'tau'"), ("exq(x)", "Did you mean 'exp'"), ("a(1 - x)", r"a\*\("), ("x(1 - x)", r"x\*\("),
-        ("x(t - x)", "state-dependent"), ("x(t - sin(t))", "time-dependent"), ("x'(t - 1)", "neutral"),
+        ("x'", "only at a delay"), ("x''(t - 1)", "Remove a prime"), ("x(t/2)", r"x\(t - \(t"),
+        ("integral(x(t - s), 0, 1)", "write integral"), ("integral(x(s), s, t - 1, t)", "over the lag"),
+        ("integral(x(t - s^2), s, 0, 1)", "linear in it"), ("integral(x'(t - s), s, 0, 1)", "by parts"),
+        ("integral(step(x(t - s)), s, 0, 1)", "steep tanh"), ("memory(x(t - x), 1)", "constant delays"),
+        ("integral(integral(x(t - s - u), u, 0, 1), s, 0, 1)", "hold another"),
         ("x(2*t)", "t − delay"), ("1e999*x", "finite"), ("x/0", "finite"), ("9^9^9^9", "finite"), ("x(t + 1)", "future"),
         (math.nan, "finite"), ("exp(x, x)", "one argument"),
         ("__import__('os').system('true')", "not allowed"), ("x.real", "not allowed"), ("[x]", "not allowed"),

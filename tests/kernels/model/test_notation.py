@@ -128,7 +128,7 @@ def test_a_hint_never_names_another_function(typed, meant):
     [
         ({"equations": {"x": 1, "dx/dt": 2}}, "given twice"),
         ({"equations": {"x'": 1, "x''": 2}}, "given twice"),
-        ({"equations": {"x''": "x''(t - 1)"}}, "neutral"),
+        ({"equations": {"x''": "x''(t)"}}, "neutral"),
         ({"equations": {"x": "where(x, 1, 0)"}}, "no condition"),
         ({"equations": {"x": "where(x == 1, 1, 0)"}}, "< or >"),
         ({"equations": {"x": "where(x > 1, 1)"}}, "three arguments"),
