@@ -5,24 +5,23 @@ Under an index, an expression is bound for all the index's values at once, each 
 
 import math
 from collections.abc import Collection, Iterator, Mapping
-from itertools import pairwise
 from typing import NoReturn
 
 import numpy as np
 
 from ddesweep.kernels.errors import ModelError, suggest
 from ddesweep.kernels.model.data import MAX_ENTRIES, MAX_STATES, Data
-from ddesweep.kernels.model.expression import TIME, Node, as_text, degree, evaluate, number
+from ddesweep.kernels.model.expression import TIME, Node, as_text, evaluate, number
 from ddesweep.kernels.model.functions import (
     ARGUMENTS,
     CONDITIONS,
     FUNCTIONS,
-    JUMPS,
     OLDEST,
     SYNONYMS,
     hint_for,
 )
-from ddesweep.kernels.model.integrals import AGE, FIRST_NODES, Integral, edges_of
+from ddesweep.kernels.model.integral_binding import IntegralBinder
+from ddesweep.kernels.model.integrals import AGE, FIRST_NODES
 from ddesweep.kernels.model.memory import MAX_ORDER, Chain
 from ddesweep.kernels.model.names import Context, Names, Term
 from ddesweep.kernels.model.rows import constant, element, picked
@@ -42,7 +41,7 @@ class Scope:
         self.names, self.states = names, list(names.states)  # `memory` adds states
         self.chains: dict[tuple[Node, Node, int], Chain] = {}
         self.operations = self.depth = 0
-        self.nodes, self.is_integrating = nodes, False
+        self.integrals = IntegralBinder(self._visit, self._folded, self._fail, nodes)
         self.where, self.offers_states = "", False
 
     def bind(
@@ -255,7 +254,7 @@ class Scope:
             self._fail(f"'{name}' needs an index. Write {name}[…].")
         if name in names.parameters and name not in OLDEST:
             self._fail(f"'{name}' is a parameter, not a function. For a product write {name}*(…).")
-        special = {"memory": self._memory, "sum": self._sum, "integral": self._integral}
+        special = {"memory": self._memory, "sum": self._sum, "integral": self.integrals.bound}
         if name in special:
             return special[name](operands, here)
         if name not in FUNCTIONS and name not in CONDITIONS:
@@ -329,56 +328,6 @@ class Scope:
         bound = self._visit(body, inside.at(rows.ravel()))
         return self._folded(Node("total", Data(kept), (bound,)))
 
-    def _integral(self, operands: tuple[Node, ...], here: Context) -> Node:
-        """Bound once with its variable as a name, and again with a row for each node of a rule."""
-        if len(operands) != 4 or operands[1].kind != "name" or operands[1].label == TIME:
-            self._fail("write integral(k(s)*x(t - s), s, a, b), for the lags s from a to b.")
-        if self.is_integrating:
-            self._fail("an integral cannot hold another. Combine their kernels into one.")
-        written, name = operands[0], operands[1].label
-        self.is_integrating = True
-        low, high = (self._visit(limit, here._replace(narrows=False)) for limit in operands[2:])
-        if low.moves or high.moves:
-            self._fail(
-                "the limits of integral(…) cannot depend on a state or on t. "
-                "Integrate over the lag, as in integral(x(t - s), s, 0, tau)."
-            )
-        body = self._visit(written, here.with_variable(name, Node("name", AGE)))
-        integral, sums = Integral(body, edges_of(body, low, high, self._folded)), []
-        self._require_integrable(integral, name)
-        for panel, ends in enumerate(pairwise(integral.edges)):
-            places, weights = integral.rule(panel, self.nodes)
-            if here.size * len(places) > MAX_ENTRIES:
-                self._fail(f"integral(…) passes the limit of {MAX_ENTRIES:,} terms. Use fewer.")
-            owners, rows = np.divmod(np.arange(here.size * len(places)), len(places))
-            start, stop = (picked(end, owners) for end in ends)
-            width = self._folded(Node("sum", "+-", (stop, start)))
-            offset = self._folded(Node("product", "**", (width, constant(places[rows]))))
-            ages = self._folded(Node("sum", "++", (start, offset)))
-            values = self._visit(written, here.at(owners).with_variable(name, ages))
-            terms = Node("product", "***", (values, constant(weights[rows]), width))
-            sums.append(Node("total", Data(np.ones((here.size, len(places)), bool)), (terms,)))
-        self.is_integrating = False
-        whole = self._folded(Node("sum", "+" * len(sums), tuple(sums)))
-        return Node("integral", integral, (whole,))
-
-    def _require_integrable(self, integral: Integral, name: str) -> None:
-        if any(lag.moves or degree(lag, [AGE]) > 1 for lag in integral.lags):
-            self._fail(
-                f"a delay that holds {name} must be linear in it, with no state and no t. Write x(t - {name} - tau)."
-            )
-        parts = [part for part in integral.body.walk() if part.uses(AGE)]
-        if any(edge.size for edge in integral.edges) and any(p.kind == "total" for p in parts):
-            self._fail("integral(…) with indexed limits cannot hold a sum. Put the sum outside it.")
-        if any(part.is_slope for part in parts):
-            self._fail(
-                f"integral(…) cannot hold a derivative at the lag {name}. Integrate it by parts."
-            )
-        if any(part.has_state and part.function in JUMPS for part in parts):
-            self._fail(
-                "integral(…) cannot jump with a past state. Write the jump with a steep tanh."
-            )
-
     def _memory(self, operands: tuple[Node, ...], here: Context) -> Node:
         if len(operands) not in (2, 3):
             self._fail(
@@ -388,7 +337,7 @@ class Scope:
         source, mean, order = [*(self._visit(part, now) for part in operands), number(1)][:3]
         if not source.is_plain or source.uses(AGE) or mean.uses(AGE):
             self._fail(
-                "memory(…) takes only constant delays, and no integral or its variable. Give that part an equation of its own."
+                "memory(…) takes only constant delays, and no integral. Give that part an equation of its own."
             )
         if order.kind != "number" or order.label not in range(1, MAX_ORDER + 1):
             self._fail(

@@ -184,7 +184,7 @@ def _system(sections: Sections, scope: Scope) -> System:
     everyone = {name: place for place, name in enumerate(states)}
     sides += [(len(numbers) + places, node) for places, node in alike(links, everyone)]
     integrates = any(part.kind == "integral" for _, node in sides for part in node.walk())
-    nodes, rebuilt = scope.nodes * integrates, partial(_with_nodes, sections, scope.names)
+    nodes, rebuilt = scope.integrals.nodes * integrates, partial(_with_nodes, sections, scope.names)
     kind = NetworkSystem if is_plain else partial(TermSystem, nodes=nodes, rebuilt=rebuilt)
     return kind(
         states,

@@ -50,8 +50,9 @@ def require_periodic(problem: Problem) -> None:
                 if model.names.tables
                 else "Give the forcing's period exactly, as in 2*pi/w"
             )
+            what = f"the rate of {system.states[state]}" if state < size else "a delay"
             raise ModelError(
-                f"{where} is not a period of its equations: {'the rate of ' + system.states[state] if state < size else 'a delay'} differs a period after "
+                f"{where} is not a period of its equations: {what} differs a period after "
                 f"t={times[time]:.4g}{at}. {remedy}, or use task=simulate."
             )
 

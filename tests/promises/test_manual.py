@@ -103,6 +103,13 @@ def test_floquet_page(follow):
     assert float(ddesweep.cycle(result, eps=0.2).max()) == pytest.approx(1.068105, abs=1e-3)
 
 
+def test_delays_page(follow):
+    follow(examples((ROOT / "docs" / "delays.md").read_text(encoding="utf-8")))
+    chart = ddesweep.open("feedback.zarr")
+    assert (chart.status == 0).all()
+    np.testing.assert_allclose(chart.essential_abscissa, np.log(abs(chart.c)) / chart.tau)
+
+
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)

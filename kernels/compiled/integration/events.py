@@ -41,6 +41,7 @@ _NEARLY = 0.7  # of the way to a switch: a step that must stop sooner is rejecte
 _FINEST = 1e-12  # of a gauge's change over a step
 _STALLED = 1e-7  # of the step that was tried
 _MOST_STALLS = 6
+_FELT_JUMP = 1e-3  # of a state's size in a step. Cutting a step short leaves smaller ones
 
 
 class Event(NamedTuple):
@@ -234,7 +235,8 @@ def switched(
     blinds = event.blinds
     if setup.tangents and setup.system.slope_pattern is not None:
         # The tangent's jump is a spike in its slope, which a neutral term would have to carry on.
-        blinds |= old.is_due & matters & (largest(jnp.abs(old.shift)) > 0)
+        felt = largest(motion.step * jnp.abs(tried.jump) - _FELT_JUMP * motion.largest) > 0
+        blinds |= old.is_due & felt & (largest(jnp.abs(old.shift)) > 0)
 
     stalled = old.is_due | (event.share < _STALLED)
     stalls = jnp.where(stalled, old.stalls + turns, 0.0)

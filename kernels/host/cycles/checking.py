@@ -32,6 +32,7 @@ _FINER = 1.5
 _AT_ITS_BREAK = 2e-9  # of the period
 _PULSES_AN_INTERVAL = 4
 _NEAR_ZERO = 1e-3
+_SCATTERED = 1e-3  # of a multiplier's distance from the unit circle
 
 
 class Checked(NamedTuple):
@@ -164,8 +165,10 @@ def _multipliers(
         if not radius < 1:
             return None
         # Infinitely many lie about that circle, so none inside it has a rank.
-        least = 2 * TOLERANCE * (np.abs(both.values) < radius)
-        both = both._replace(errors=np.maximum(both.errors, least))
+        # Each mesh scatters them in its own way, which says nothing about the unit circle.
+        size = np.abs(both.values)
+        most = np.where(size < (1 + radius) / 2, _SCATTERED * (1 - size) + 2 * TOLERANCE, np.inf)
+        both = both._replace(errors=np.clip(both.errors, 2 * TOLERANCE * (size < radius), most))
     if system.integrals:
         again = multipliers(
             system.finer, fine.orbit, linear_at(system.finer, fine.orbit), count + 1

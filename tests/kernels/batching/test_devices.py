@@ -81,6 +81,8 @@ def test_every_kernel_exports_for_cuda_with_no_callback_and_no_eig(monkeypatch):
     monkeypatch.setattr("ddesweep.tasks.floquet._WORTH_COMPILING", 0)
     run(SCALAR | {"period": "tau"}, task="floquet", axes={"b": span(-2, -1, 64)})
     run(WRIGHT | {"parameters": {"a": 1.7}}, task="floquet", axes={"a": span(1.7, 1.8, 40)})
+    kinds = SCALAR | {"equations": {"x": "b*integral(x(t - s), s, 0, 1) + x'(t - tau - x)/2"}}
+    run(kinds, task="simulate", simulate={"t_end": 1, "lyapunov": 0})
     large = Points(
         np.ones((2, 7, 7), bool),
         -np.stack([np.eye(7)] * 2)[..., None],
