@@ -76,7 +76,7 @@ def first_order(system: System, state: States, parameters: Parameters, tie: int 
 def _forwards(
     system: System, state: States, parameters: Parameters, functions: Functions
 ) -> FirstOrder:
-    """One column at a time, in a loop. Unlike reverse mode, this ignores a branch that is not taken."""
+    """In a loop over the columns. Unlike reverse mode, this ignores a branch that is not taken."""
     size = len(state)
     slots, states = np.vstack([[(-1, j) for j in range(size)], system.reads]).T
 
@@ -87,12 +87,18 @@ def _forwards(
 
     is_slope = np.append(np.zeros(size, bool), system.slope_reads)
     residual, linear = jax.linearize(rates, jnp.where(is_slope[:, None], 0.0, state[states]))
-    columns = jax.lax.map(
-        lambda column: linear(
-            (np.arange(len(states)) == column)[:, None] + jnp.zeros_like(state[0])
-        ),
-        np.arange(len(states)),
-    )
+
+    def each_unit(function: Callable, count: int) -> Array:
+        units = np.arange(count)
+        return jax.lax.map(
+            lambda k: function((units == k)[:, None] + jnp.zeros_like(state[0])), units
+        )
+
+    if system.integrals and not system.is_guarded:  # far fewer rows than columns
+        backwards = jax.linear_transpose(linear, state[states])
+        columns = each_unit(lambda unit: backwards(unit)[0], size).swapaxes(0, 1)
+    else:
+        columns = each_unit(linear, len(states))
 
     def placed(pattern: np.ndarray, rows: np.ndarray, chosen: np.ndarray) -> Matrices:
         whole = jnp.zeros((*pattern.shape, state.shape[1]))

@@ -2,6 +2,7 @@
 
 import re
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from ddesweep.kernels.errors import MOST_LISTED, abridged
 from ddesweep.kernels.model.description import build_model
 from ddesweep.kernels.model.expression import as_text
 from ddesweep.kernels.model.system import System
+from ddesweep.kernels.status import INFINITELY_MANY, Status
 from ddesweep.tasks.stability import Stability, StabilitySettings
 
 _MOST_STATES, _MOST_ENTRIES = 64, 2**18  # of a network whose equilibria are searched for
@@ -56,7 +58,9 @@ def main(options: Namespace) -> None:
         one = found.sel(number=number)
         count, state = int(one["n_unstable"]), one["equilibrium"].values
         if count:
-            verdict = "unresolved" if count < 0 else f"unstable, {count} root{'s' * (count > 1)}"
+            many = "infinitely many" if count == INFINITELY_MANY else count
+            verdict = Status(int(one["status"])).name.lower().replace("_", " ")
+            verdict = verdict if count < 0 else f"unstable, {many} root{'s' * (count > 1)}"
         else:
             verdict = "stable" if one["abscissa"] < 0 else "marginal"
         mark = "  <- the guess leads here" * np.allclose(state, followed, rtol=1e-6, atol=0)
@@ -66,7 +70,7 @@ def main(options: Namespace) -> None:
             if np.isfinite(root)
         )
         print(
-            f"  equilibrium={number}  {state_text(model, state)}: {verdict}{mark}\n    roots {', '.join(roots)}"
+            f"  equilibrium={number}  {state_text(model, state)}: {verdict}{mark}\n    roots {', '.join(roots) or 'none'}"
         )
 
 
@@ -89,6 +93,15 @@ def _followed(problem: Problem, found: np.ndarray) -> np.ndarray:
         return task.linearised(parameters)[0][:, 0]
 
 
+def _delays(system: System, parameters: np.ndarray) -> Iterator[str]:
+    if system.integrals:  # their nodes would crowd out the rest
+        yield f"up to about {system.delay_values(np, parameters).max(initial=0):.2g}"
+        return
+    for delay, value in zip(system.delays, system.delay_values(np, parameters)[:, 0], strict=True):
+        text = as_text(delay)
+        yield text if delay.moves or text == f"{value:.10g}" else f"{text}={value:.10g}"
+
+
 def _show(problem: Problem) -> None:
     model, system, parameters = problem.model, problem.model.system, problem.without_axes()
     print(f"{model.name}{', with positive states' * model.positive}\nequations")
@@ -96,16 +109,11 @@ def _show(problem: Problem) -> None:
         name = re.split(r"[\[(]", state)[0]
         prime = "" if name in (*model.names.definitions, *model.names.indices) else "'"
         print(f"  {state}{prime} = {text}")
-    delays = zip(
-        map(as_text, system.delays), system.delay_values(np, parameters)[:, 0], strict=True
-    )
     values = zip(system.parameters, parameters[:, 0], strict=True)
     history = zip(system.states[: system.own_states], model.history or (), strict=False)
     lists = {
         "parameters": [f"{name}={value:.10g}" for name, value in values],
-        "delays": [
-            f"{text}={value:.10g}" if text != f"{value:.10g}" else text for text, value in delays
-        ],
+        "delays": list(_delays(system, parameters)),
         "history": [f"{state}={as_text(node)}" for state, node in history],
     }
     more = {

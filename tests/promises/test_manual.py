@@ -107,7 +107,7 @@ def test_delays_page(follow):
     follow(examples((ROOT / "docs" / "delays.md").read_text(encoding="utf-8")))
     chart = ddesweep.open("feedback.zarr")
     assert (chart.status == 0).all()
-    np.testing.assert_allclose(chart.essential_abscissa, np.log(abs(chart.c)) / chart.tau)
+    np.testing.assert_allclose(chart.essential_abscissa, 1 / chart.tau * np.log(abs(chart.c)))
 
 
 def test_links_lead_somewhere():

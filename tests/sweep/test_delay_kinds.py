@@ -221,7 +221,7 @@ def test_integrals_from_a_jump_and_over_a_pole():
 
 def test_exponents_at_rest_are_the_roots():
     equations = {"x": "-x - 2*x(t - 1 - x/5) - x'(t - 1 - x/5)/2"}
-    result = simulated(equations, {"x": 0.5}, 150, rtol=1e-6, lyapunov=1)
+    result = simulated(equations, {"x": 0.5}, 600, rtol=1e-6, lyapunov=1)
     assert (meanings(result.regime), result.lyapunov) == ("equilibrium", near(-0.13364591, 0.01))
 
 

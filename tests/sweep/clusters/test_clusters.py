@@ -128,6 +128,7 @@ def test_an_external_scheduler_with_workers_and_with_none(cli, undisturbed):
     assert contents("a.zarr") == undisturbed
 
 
+@pytest.mark.slow
 def test_a_store_on_s3(undisturbed, tmp_path):
     server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
     server.start()

@@ -58,6 +58,7 @@ def test_the_driver_is_killed_again_and_again(cli, undisturbed):
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
 
 
+@pytest.mark.slow
 def test_one_worker_is_killed_and_then_all(cli, undisturbed):
     driver = start(*ON_PROCESSES)
     for blocks, victims in ((1, slice(1)), (5, slice(None))):

@@ -137,6 +137,7 @@ def test_constant_coefficients_give_exponentials_of_the_roots(alone, period):
     assert len(alone) < result.status.size / 2
 
 
+@pytest.mark.slow
 def test_symmetry_repeats_a_multiplier_and_each_copy_counts(alone):
     model = at_zero({name: f"b*{name}(t - 1)" for name in "xy"}, b=-2) | {"period": 1.5}
     assert floquet(model, axes={"b": [-2, -1]}).n_unstable.values.tolist() == [4, 0]

@@ -68,6 +68,7 @@ def test_a_compiled_chart_is_lambert_w_everywhere():
 
 @settings(max_examples=16)
 @given(seed=st.integers(0, 10**6), size=st.sampled_from([2, 3, 5, 8]), delays=st.integers(1, 4))
+@pytest.mark.slow
 def test_random_systems_match_the_dense_twin(seed, size, delays):
     random = np.random.default_rng(seed)
     matrices = random.normal(size=(1 + delays, size, size)) * (

@@ -69,6 +69,7 @@ def test_loops_with_a_step_of_any_speed(settings, rates):
 
 
 @pytest.mark.parametrize(("steps", "side"), [(2, 128), (6, 46)], ids=["expanded", "matrix"])
+@pytest.mark.slow
 def test_a_compiled_chart_of_such_a_loop(steps, side):
     rates, log = np.linspace(0.6, 2, steps), {"scale": "log"}
     axes = {"k": span(1e-4, 1e10, side) | log, "tau": span(1e-3, 100, side) | log}

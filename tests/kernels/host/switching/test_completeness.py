@@ -60,6 +60,7 @@ def test_poles_of_other_kinds(equations, exact):
     np.testing.assert_allclose(run(model, axes={"p": values}).equilibrium, list(map(exact, values)))
 
 
+@pytest.mark.slow
 def test_crossings_and_curves_pass_through_a_pole():
     line = crossings(SET_POINT, "b", -3, 3)
     np.testing.assert_allclose(line.value, [-2.261826334, 1], rtol=1e-9)
@@ -91,6 +92,7 @@ def test_a_delay_that_bends_near_the_end_of_the_range_is_not_taken_for_a_pure_on
 
 
 @pytest.mark.parametrize(("gain", "stop"), [(4, 200), (np.e * 1.0001, 60)])
+@pytest.mark.slow
 def test_a_branch_far_narrower_than_the_range(gain, stop):
     model = {
         "equations": {"x": "x*(1 - x) - x*y", "y": "g*E*exp(-E)*x(t - 8)*y(t - 8) - y"},
@@ -138,6 +140,7 @@ def test_a_curve_beside_a_fold():
     )
 
 
+@pytest.mark.slow
 def test_a_curve_on_which_the_equilibrium_is_zero_has_no_gap():
     model = {
         "equations": {"x": "y", "y": "b1 + b2*x + x(t - 0.1)^2 - x*y"},
@@ -151,6 +154,7 @@ def test_a_curve_on_which_the_equilibrium_is_zero_has_no_gap():
     assert np.ptp(found.b2.values) > 1.49
 
 
+@pytest.mark.slow
 def test_a_plane_with_a_moving_equilibrium_and_many_curves():
     equations = {
         "x": "-x + a*tanh(x(t - 1)) + 1.2*tanh(y(t - 1) + 0.3)",
@@ -192,6 +196,7 @@ def ring_road(reduced=False):
     }
 
 
+@pytest.mark.slow
 def test_a_conserved_total_changes_no_crossing_and_no_normal_form():
     whole, reduced = (crossings(ring_road(flag), "H", 1.05, 4) for flag in (False, True))
     np.testing.assert_allclose(whole.value[[0, -1]], [1.318206, 2.620766], atol=1e-6)
@@ -202,6 +207,7 @@ def test_a_conserved_total_changes_no_crossing_and_no_normal_form():
     np.testing.assert_array_equal(np.sign(whole.l1), np.sign(reduced.l1))
 
 
+@pytest.mark.slow
 def test_a_conserved_total_has_its_chart_and_its_curves():
     chart = run(ring_road(), axes={"H": span(1.05, 4, 30), "tau": [0.99, 1, 1.01]})
     assert (chart.status == 0).all()

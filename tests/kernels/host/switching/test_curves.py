@@ -34,6 +34,7 @@ def specials(result, kind, names):
     return np.stack([chosen[f"special_{name}"].values for name in names], axis=1)
 
 
+@pytest.mark.slow
 def test_regions_are_right_when_the_two_parameters_differ_in_scale():
     model = at_zero({"x": "y", "y": "-1e18*x - 2e8*y + 1e18*k*x(t - tau)"}, k=0, tau=0)
     result = curves(model, {"tau": [0, 5e-8], "k": [-0.6, 0.6]})
@@ -93,6 +94,7 @@ def test_only_the_sum_matters_in_the_chain():
     np.testing.assert_allclose(result.dlambda_dtau1, result.dlambda_dtau2)
 
 
+@pytest.mark.slow
 def test_the_neurons_double_hopf_point():
     found = specials(curves(*PLANES["neurons"]), "double_hopf", "as")
     assert np.abs(found - [0.2072962661, 8.63407422]).max(axis=1).min() < 1e-7
@@ -112,6 +114,7 @@ def test_a_closed_loop():
     [("y*(q - y)", 0, False, 0), ("y*(q - y)", 0.5, True, 0), ("q - 0.1 - y^2", 0.5, False, 0.1)],
     ids=["crossing", "turning negative", "fold"],
 )
+@pytest.mark.slow
 def test_zero_hopf_points(equation, guess, positive, place):
     model = {
         "equations": {"x": "-(p + y/4)*x(t - 1)", "y": equation},
@@ -148,6 +151,7 @@ def test_a_frequency_that_vanishes_with_the_model_is_no_special_point():
     assert result.sizes["special"] == 0
 
 
+@pytest.mark.slow
 def test_a_hopf_curve_that_ends_on_a_fold():
     model = {
         "equations": {"x": "p - x^2 - b*x(t - 1)"},

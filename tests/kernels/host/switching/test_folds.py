@@ -28,6 +28,7 @@ def special(result, kind, names):
     return np.stack([result[f"special_{name}"].values[chosen] for name in names], axis=1)
 
 
+@pytest.mark.slow
 def test_a_cusp_inside_a_loop_of_hopf_points(tmp_path):
     found = curves(polynomial(0, q=-0.5, d=-1, tau=4), p=[-1, 1], q=[-0.5, 2])
     fold = found.isel(point=found.is_fold.values)
@@ -65,6 +66,7 @@ def test_a_cusp_inside_a_loop_of_hopf_points(tmp_path):
     save_figure(found.drop_vars(["is_fold", "other_sheet"]), tmp_path / "resumed.png")
 
 
+@pytest.mark.slow
 def test_a_gene_switch_in_units_of_many_decades_shows_the_far_sheets_fold():
     equations = {
         "m": "a + b*P(t - 1e3)^2/(1e12 + P(t - 1e3)^2) - 1e-3*m",
