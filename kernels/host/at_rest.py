@@ -13,11 +13,13 @@ from ddesweep.kernels.host.linearising import linearise, smooth_matrices
 from ddesweep.kernels.host.roots.bounds import highest_frequency
 from ddesweep.kernels.host.roots.points import Points
 from ddesweep.kernels.host.strengths import scales
-from ddesweep.kernels.model.integrals import require_fine_rule
+from ddesweep.kernels.model.expression import evaluate
+from ddesweep.kernels.model.integrals import MOST_NODES, require_fine_rule
 from ddesweep.kernels.model.system import System
 from ddesweep.kernels.status import Status
 
 _RULE_TOLERANCE = 1e-11  # of the terms' sizes
+_MOST_RADIANS = 4 * MOST_NODES  # over an integral's range: no rule resolves more
 _ROUNDING = 1e-12  # of the delay at a state that is a little larger
 
 
@@ -75,7 +77,7 @@ def _rule_errors(system: System) -> Batched[tuple[np.ndarray, np.ndarray]]:
 
 
 def unsummed(system: System, rest: AtRest, line: np.ndarray | float = 0.0) -> np.ndarray:
-    """[lanes]: where even the finest rule for the integrals does not give the roots right of `line` ≤ 0.
+    """[lanes]: where even the finest rule for the integrals does not give the roots right of `line`.
 
     The rule must be exact up to the frequency above which the delayed terms are too weak for a root.
     Neither the sum nor the integral has one beyond that. Raises `CoarseRuleError` if a finer rule may do.
@@ -90,7 +92,7 @@ def unsummed(system: System, rest: AtRest, line: np.ndarray | float = 0.0) -> np
     sizes = present + np.einsum("kijl,kl->ijl", np.abs(matrices[1:]), decays)
     if neutral is not None:
         neutral = np.einsum("kijl,kl->ijl", np.abs(neutral), decays)
-        sizes -= line * neutral
+        sizes += np.abs(line) * neutral
     low = 1 / delays.max(axis=0, initial=1e-300)
     omega = highest_frequency(sizes, np.einsum("iil->il", present), neutral, low, 1.0)
     if neutral is not None:
@@ -100,5 +102,11 @@ def unsummed(system: System, rest: AtRest, line: np.ndarray | float = 0.0) -> np
         np.all(in_matrix <= _RULE_TOLERANCE * sizes, axis=(0, 1))
         & np.all(in_rates <= _RULE_TOLERANCE, axis=0)
     )
-    require_fine_rule(system.nodes, failed[lanes][np.isfinite(omega)])
+    named = system.named(parameters, 0.0)
+    ends = ([evaluate(each.edges[end], named, np) for end in (0, -1)] for each in system.integrals)
+    span = np.max(
+        [np.atleast_2d(last - first + 0 * line).max(axis=0) for first, last in ends], axis=0
+    )
+    has_hope = omega * np.minimum(span, 1 / low) < _MOST_RADIANS
+    require_fine_rule(system.nodes, failed[lanes][has_hope])
     return failed

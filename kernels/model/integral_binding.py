@@ -71,6 +71,4 @@ class IntegralBinder:
                 f"integral(…) cannot hold a derivative at the lag {name}. Integrate it by parts."
             )
         if any(part.has_state and part.function in JUMPS for part in parts):
-            self.fail(
-                "integral(…) cannot jump with a past state. Write the jump with a steep tanh."
-            )
+            self.fail("integral(…) cannot jump with a state. Write the jump with a steep tanh.")

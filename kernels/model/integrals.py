@@ -33,11 +33,11 @@ class Integral:
 
     @property
     def kernels(self) -> list[Node]:
-        """The largest parts of the body that vary with the age and hold no state."""
+        """The largest parts of the body that vary with the age, but not through a delay."""
 
         def parts(node: Node) -> Iterator[Node]:
-            if not node.has_state and node.uses(AGE):
-                yield node
+            if not any(part.kind == "state" and part.uses(AGE) for part in node.walk()):
+                yield from [node] * node.uses(AGE)
             elif node.kind != "state":
                 for part in node.operands:
                     yield from parts(part)

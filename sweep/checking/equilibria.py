@@ -125,7 +125,8 @@ def equilibria_for(
         spectrum.roots[:, smooth], spectrum.n_unstable[smooth] = plain_spectrum(
             points, smooth, count
         )
-        line = np.nan_to_num(np.fmin.reduce(spectrum.roots.real)).clip(max=0)
+        line = np.nan_to_num(np.fmin.reduce(spectrum.roots.real))
+        line = np.where(points.essential >= 0, line, line.clip(max=0))
         try:
             put(spectrum, unsummed(system, rest, line), Spectrum.unknown(count, 1))
         except CoarseRuleError:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ddesweep.checking.problem import Problem
 from ddesweep.kernels.errors import ModelError
-from ddesweep.kernels.model.expression import Node, as_text, evaluate
+from ddesweep.kernels.model.expression import Node, as_text, evaluate, number
 from ddesweep.kernels.model.integrals import AGE, MOST_NODES, Integral
 from ddesweep.kernels.model.rows import element
 
@@ -55,24 +55,62 @@ def _require_past(problem: Problem, integral: Integral) -> None:
 def _resolving(
     problem: Problem, integral: Integral, kernel: Node, row: int, values: dict
 ) -> Problem:
-    def areas(nodes: int) -> np.ndarray:
-        """[2, samples]: under the kernel, and under its size."""
-        total = 0.0
-        edges = (evaluate(element(edge, row), values, np) for edge in integral.edges)
-        for panel, (low, high) in enumerate(pairwise(edges)):
-            places, weights = integral.rule(panel, nodes)
-            ages = {AGE: low + (high - low) * places[:, None]}
-            heights = evaluate(element(kernel, row), values | ages, np) * (high - low)
-            total = total + weights @ np.stack([heights, np.abs(heights)])
-        return np.asarray(total)
+    """A kernel that reads the states is looked at where the model says that they are."""
+    model = problem.model
+    kernel = element(kernel, row, model.system.states)
+    edges = [evaluate(element(edge, row), values, np) for edge in integral.edges]
 
-    area, size = areas(_DENSE)
-    while np.any(np.abs(areas(problem.model.system.nodes)[0] - area) > _SEEN * size):
-        if problem.model.system.nodes >= MOST_NODES:
-            text = as_text(element(kernel, row)).replace(AGE, "s")
-            raise ModelError(
-                f"the kernel {text:.60} is too narrow or too rough for the range of its integral(…). "
-                "Bring the limits in, or split the integral at its peak or its jump."
+    def read(leaf: Node) -> np.ndarray:
+        nodes = model.guess or model.history or (number(1),) * len(model.system.states)
+        return evaluate(nodes[model.system.states.index(leaf.label)], values, np) * (
+            not leaf.is_slope
+        )
+
+    def sampled(node: Node, nodes: int) -> tuple[np.ndarray, np.ndarray]:
+        """[nodes, samples]: its values at the rule's nodes, and their weights."""
+        ages, weights = [], []
+        for panel, (low, high) in enumerate(pairwise(edges)):
+            places, shares = integral.rule(panel, nodes)
+            ages.append(low + (high - low) * places[:, None] + lanes)
+            weights.append((high - low) * shares[:, None] + lanes)
+        return evaluate(node, values | {AGE: np.vstack(ages)}, np, read), np.vstack(weights)
+
+    def refuse(where: np.ndarray, fault: str, remedy: str) -> None:
+        if where.any():
+            names = problem.sources(
+                set().union(*(each.names() for each in (kernel, *integral.edges)))
             )
+            at = "".join(
+                f", at {name}={(values[name] + lanes)[where.argmax()]:g}"
+                for name in problem.axes
+                if name in names
+            )
+            raise ModelError(
+                f"the kernel {as_text(kernel).replace(AGE, 's'):.60} {fault} of its integral(…){at}. {remedy}"
+            )
+
+    lanes = np.zeros(np.broadcast_shapes((1,), *map(np.shape, values.values())))
+    heights, weights = sampled(kernel, _DENSE)
+    area, size = (heights * weights).sum(axis=0), np.abs(heights * weights).sum(axis=0)
+    has_range = weights.sum(axis=0) > 0
+    if kernel.kind == "table":
+        refuse(
+            np.isnan(area) & has_range,
+            "has no rows for part of the range",
+            "Add rows, or bring the limits in.",
+        )
+    missed = np.zeros(len(lanes), bool)
+    # Even this many nodes may see only underflow. Then the exponent still shows a peak.
+    for node in (node for node in kernel.walk() if node.function == "exp" and node.uses(AGE)):
+        peak = np.argmax(sampled(node.operands[0], _DENSE)[0], axis=0)
+        at_ends = sum(evaluate(node, values | {AGE: edges[end]}, np, read) for end in (0, -1))
+        missed |= (size == 0) & has_range & ((at_ends > 0) | (peak > 0) & (peak < len(heights) - 1))
+    while True:
+        rough = np.multiply(*sampled(kernel, problem.model.system.nodes)).sum(axis=0)
+        unseen = missed | (np.abs(rough - area) > _SEEN * size)
+        if not unseen.any():
+            return problem
+        if missed.any() or problem.model.system.nodes >= MOST_NODES:
+            remedy = "Bring the limits in, or split the integral at its peak or its jump."
+            refuse(unseen, "is too narrow or too rough for the range", remedy)
         problem = problem.refined()
-    return problem

@@ -136,8 +136,14 @@ class Stability(EquilibriumTask):
         if self.system.integrals:
             # A root that is missing, or far to the left, may be only the rule's.
             line = np.fmax(found[-1].real, points.essential) if found.size else 0.0 * todo
-            line = np.where(counts[todo] >= 0, np.nan_to_num(line, neginf=0).clip(max=0), 0.0)
-            counts[todo[unsummed(self.system, at_points, line)]] = -1
+            line = np.where(counts[todo] >= 0, np.nan_to_num(line, neginf=0), 0.0)
+            endless = points.essential >= 0
+            # Where the chains are unstable, the count needs no rule, and the axis does not matter.
+            at_points.status[endless & ((counts[todo] < 0) | self.settings.count_only)] = (
+                Status.UNRESOLVED
+            )
+            failed = unsummed(self.system, at_points, np.where(endless, line, line.clip(max=0)))
+            counts[todo[failed]] = -1
         status[todo[counts[todo] < 0]] = Status.UNRESOLVED
         roots = np.full((len(found), len(counts)), complex(np.nan, np.nan))
         roots[:, todo] = found

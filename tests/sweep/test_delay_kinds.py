@@ -181,6 +181,17 @@ def test_jumps_in_a_neutral_slope_are_followed_for_good():
     assert result.trajectory.sel(k=1, time=4) == near(e**4 + 3 * e**3 + 4 * e**2 + 13 * e / 6)
 
 
+def test_a_neutral_delay_that_opens_from_zero_solves_for_the_first_slope():
+    gains = [-0.95, 0.99, -1.5]
+    result = simulated({"x": "-x + x(t - t/2)/2 + c*x'(t - t/2)"}, {"x": 1}, 2, {"c": gains})
+    n = np.arange(40)[:, None]
+    terms = np.cumprod(
+        2 * (0.5 ** (n + 1) - 1) / ((n + 1) * (1 - np.array(gains) / 2.0**n)), axis=0
+    )
+    assert result.final[:2, 0].values == near(1 + terms.sum(axis=0)[:2], 1e-6)
+    assert result.status[2] != 0
+
+
 def test_varying_delays_that_cross_a_jump_vanish_and_turn_negative(monkeypatch):
     equations = {
         "paul": "(t < 3.5)*paul(t - max(0, t + 2 - paul))",
@@ -231,6 +242,12 @@ def test_exponents_at_rest_are_the_roots():
         ("-integral(x(t - s), s, a, 1)", {"axes": {"a": [0, 2]}}, "wrong order, at a=2"),
         ("-integral(x(t - s), s, -a, 1)", {}, "reads the future"),
         ("-integral(exp(-1e7*(s - 0.3)^2)*x(t - s), s, 0, a)", {}, "too narrow"),
+        ("-integral(exp(-1e14*(s - 0.3)^2)*x(t - s), s, 0, a)", {}, "too narrow"),
+        (
+            "-integral(exp(-a*(s - 0.3 - x)^2)*x(t - s), s, 0, 1)",
+            {"axes": {"a": [1, 1e7]}},
+            "at a=1e.07",
+        ),
         ("-abs(x) - x'(t - a)/2", {"task": "floquet"}, "neutral equation with a switch"),
     ],
 )

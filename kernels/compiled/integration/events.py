@@ -41,6 +41,7 @@ _NEARLY = 0.7  # of the way to a switch: a step that must stop sooner is rejecte
 _FINEST = 1e-12  # of a gauge's change over a step
 _STALLED = 1e-7  # of the step that was tried
 _MOST_STALLS = 6
+_SETTLED = 1e-4  # of the tolerance
 _FELT_JUMP = 1e-3  # of a state's size in a step. Cutting a step short leaves smaller ones
 
 
@@ -189,6 +190,25 @@ def cut_short(motion: Motion, tried: Attempt, end: Reals, event: Event) -> tuple
         cuts, (value_at(segment, end), value_at(derivative, end)), (tried.state, tried.slope)
     )
     return tried._replace(state=state, slope=slope, segment=segment), end
+
+
+def with_implicit_slope(
+    controls: Controls, motion: Motion, tried: Attempt, new: Switching, scale: States
+) -> Switching:
+    """Where a neutral delay is zero at a corner, the slope reads itself. Attempts of no length go on until it settles.
+
+    No later step would mend a wrong one: as the delay opens, it is read again and again.
+    """
+    vanished = motion.switching.is_due & (tried.reading.smoothing > 0) & (new.gauges >= motion.time)
+    top, slope = motion.trail.piece + (new.mark > 0), tried.slope[0]
+    allowed = (
+        jnp.maximum(_SETTLED * controls.rtol, _FINEST) * jnp.abs(slope)
+        + _SETTLED * scale / controls.t_end
+    )
+    moving = largest(jnp.abs(slope - motion.slope[0]) - allowed) > 0
+    again = jnp.any(vanished & (moving | (new.modes != top)), axis=0)
+    modes, before = (jnp.where(vanished, top, each) for each in (new.modes, new.before))
+    return new._replace(modes=modes, before=before, is_due=new.is_due | again)
 
 
 def next_image(inputs: Inputs, motion: Motion, rows: Window) -> Reals:

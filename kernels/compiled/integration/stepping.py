@@ -12,6 +12,7 @@ from ddesweep.kernels.compiled.integration.events import (
     first_event,
     next_image,
     switched,
+    with_implicit_slope,
 )
 from ddesweep.kernels.compiled.integration.history import Window, pick, window
 from ddesweep.kernels.compiled.integration.lookup import THROUGH_INTEGRAL, Past, Visit, past_of
@@ -163,6 +164,8 @@ def advance(
         )
     if setup.switched:
         anew = switched(setup, inputs, motion, rows, tried, event, end, scale[0])
+        if setup.neutral_delays:
+            anew = with_implicit_slope(controls, motion, tried, anew, scale[0])
         head = motion.switching.mark if isinstance(rows, Window) else rows.top
         mark = jnp.where(usable, head, motion.switching.latest_mark)
         switching = select(accepted, anew, motion.switching)._replace(latest_mark=mark)

@@ -23,6 +23,7 @@ _MOST_ARCS = 24
 _MOST_CROSSINGS = 256
 _OFF_THE_JUNCTION = 3e-4  # in arclength, where a crossing branch is picked up
 _SAME_JUNCTION = 1e-4
+_PROBES = 129
 
 
 class Traced(NamedTuple):
@@ -219,7 +220,7 @@ def _crossings(
     family: Family, along: ArcFamily, junctions: np.ndarray, ends: tuple[End, End]
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """The lengths and frequencies at which roots cross the axis, away from `junctions`, and whether those are all."""
-    total = along.ranges[0, 1]
+    total, is_covered = along.ranges[0, 1], True
     if family.slopes is not None:
         found = [find_crossings(family, _MOST_CROSSINGS)]
         found[0].value[:] = along.curve.line.place(found[0].value) * total
@@ -229,15 +230,31 @@ def _crossings(
         margins[[0, -1]] *= [end not in (End.EDGE, End.CLOSED) for end in ends]
         found, lanes = [], np.zeros(1, int)
         for piece in np.stack([(cuts + margins)[:-1], (cuts - margins)[1:]]).T[..., None]:
-            if piece[0] < piece[1]:
-                candidates, failed = from_real_parts(along, lanes, piece)
+            parts = _searchable(along, piece) if piece[0] < piece[1] else []
+            is_covered &= not piece[0] < piece[1] or np.array_equal(parts, [piece])
+            for part in parts:
+                candidates, failed = from_real_parts(along, lanes, part)
                 sound = np.setdiff1d(lanes, failed)
-                found.append(checked(along, candidates, sound, piece, _MOST_CROSSINGS))
+                found.append(checked(along, candidates, sound, part, _MOST_CROSSINGS))
     lengths, omega = (
         np.concatenate([np.zeros(0), *(each[row][:, 0] for each in found)]) for row in (0, 1)
     )
     used = np.isfinite(lengths)
-    return lengths[used], omega[used], all(each.status[0] == Status.OK for each in found)
+    return (
+        lengths[used],
+        omega[used],
+        is_covered and all(each.status[0] == Status.OK for each in found),
+    )
+
+
+def _searchable(along: ArcFamily, piece: np.ndarray) -> list[np.ndarray]:
+    """The parts [2, 1] of a `piece` on which no delay is negative, and neutral terms are not too strong."""
+    if along.system.is_plain:
+        return [piece]
+    lengths = np.linspace(piece[0], piece[1], _PROBES)
+    present = ~along.at_lengths(lengths[:, 0]).absent
+    runs = np.flatnonzero(np.diff(present, prepend=False, append=False)).reshape(-1, 2)
+    return [lengths[[start, stop - 1]] for start, stop in runs if stop - start > 1]
 
 
 def _at_values(
