@@ -32,6 +32,7 @@ _FINER = 1.5
 _AT_ITS_BREAK = 2e-9  # of the period
 _PULSES_AN_INTERVAL = 4
 _NEAR_ZERO = 1e-3
+_WIDEST_CROWD = 0.9  # the radius on which a neutral equation's multipliers gather
 _SCATTERED = 1e-3  # of a multiplier's distance from the unit circle
 
 
@@ -152,18 +153,19 @@ def checked(
 def _multipliers(
     system: System, forced: bool, coarse: Solved, fine: Solved, wanted: int
 ) -> Multipliers | None:
-    count = 2 * wanted + (not forced)
+    count, is_neutral = 2 * wanted + (not forced), system.slope_pattern is not None
+    radius = essential_radius(system, fine.orbit, fine.linear) if is_neutral else 0.0
+    if not radius < _WIDEST_CROWD:
+        return None
+    crowded = min(1.2 * radius, (1 + radius) / 2)
     rough, sharp = (
-        multipliers(system, each.orbit, each.linear, count + spare)
+        multipliers(system, each.orbit, each.linear, count + spare, crowded)
         for each, spare in ((coarse, 1), (fine, 0))
     )
     if rough is None or sharp is None:
         return None
     both = compared(rough[:, None], sharp[:, None], forced)
-    if system.slope_pattern is not None:
-        radius = essential_radius(system, fine.orbit, fine.linear)
-        if not radius < 1:
-            return None
+    if is_neutral:
         # Infinitely many lie about that circle, so none inside it has a rank.
         # Each mesh scatters them in its own way, which says nothing about the unit circle.
         size = np.abs(both.values)
@@ -171,7 +173,7 @@ def _multipliers(
         both = both._replace(errors=np.clip(both.errors, 2 * TOLERANCE * (size < radius), most))
     if system.integrals:
         again = multipliers(
-            system.finer, fine.orbit, linear_at(system.finer, fine.orbit), count + 1
+            system.finer, fine.orbit, linear_at(system.finer, fine.orbit), count + 1, crowded
         )
         if again is None:
             return None

@@ -51,11 +51,16 @@ def _balanced(system: System, orbit: Orbit, linear: Linear) -> np.ndarray:
     return scale[:, None]
 
 
-def multipliers(system: System, orbit: Orbit, linear: Linear, wanted: int) -> np.ndarray | None:
-    """The largest first, with conjugates: at least `wanted`, and all that are near the unit circle or outside it."""
+def multipliers(
+    system: System, orbit: Orbit, linear: Linear, wanted: int, crowded: float = 0.0
+) -> np.ndarray | None:
+    """The largest first, with conjugates: at least `wanted`, and all that are near the unit circle or outside it.
+
+    Those under `crowded`, where a neutral equation has infinitely many, need not converge.
+    """
     try:
         period_map, block = PeriodMap(system, orbit, linear), 2
-        while (found := _by_krylov(period_map, wanted, block)) is not None:
+        while (found := _by_krylov(period_map, wanted, block, crowded)) is not None:
             # A block of k vectors shows at most k copies of a multiplier, which symmetry can repeat.
             large = found[np.abs(found) > 1e-3]
             copies = (np.abs(large - large[:, None]) < _REPEATED * np.abs(large)).sum(axis=0)
@@ -67,7 +72,7 @@ def multipliers(system: System, orbit: Orbit, linear: Linear, wanted: int) -> np
     return None
 
 
-def _by_krylov(period_map: PeriodMap, wanted: int, block: int) -> np.ndarray | None:
+def _by_krylov(period_map: PeriodMap, wanted: int, block: int, crowded: float) -> np.ndarray | None:
     """Block Arnoldi, whose basis grows until the wanted Ritz pairs have small residuals."""
     size, random = period_map.size, np.random.default_rng(0)
     basis = images = np.zeros((size, 0))
@@ -87,6 +92,7 @@ def _by_krylov(period_map: PeriodMap, wanted: int, block: int) -> np.ndarray | N
         values, vectors = np.linalg.eig(basis.T @ images)
         top = _leading(values, wanted)
         residuals = images @ vectors[:, top] - basis @ vectors[:, top] * values[top]
+        residuals *= np.abs(values[top]) >= crowded
         if np.abs(residuals).max() <= _RESIDUAL * max(1.0, np.abs(images).max()):
             return values[top].astype(complex)
         if goal >= _LARGEST_BASIS or np.abs(values).max() > _SWAMPING:
