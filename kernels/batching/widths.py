@@ -33,7 +33,7 @@ def derivatives(states: int, share: float = 1.0, nodes: int = 0) -> Width:
 
     An integral makes as many matrices as it has `nodes`.
     """
-    return Width(int(share * (8 + 2**10 // (states**2 * max(1, nodes)) * 8)))
+    return Width(int(share * (8 + 2**10 // (states**2 * max(1, nodes)) * 8)), 8 if nodes else 1)
 
 
 def nodes(inputs: int) -> Width:
