@@ -85,7 +85,7 @@ def _forwards(
             jnp, inputs[:size], inputs[size:], jnp.asarray(parameters), 0.0, functions
         )
 
-    is_slope = np.append(np.zeros(size, bool), system.slope_reads)
+    is_slope = system.slope_inputs
     residual, linear = jax.linearize(rates, jnp.where(is_slope[:, None], 0.0, state[states]))
 
     def each_unit(function: Callable, count: int) -> Array:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ddesweep.kernels.compiled.elementary import unit_circle
+from ddesweep.kernels.compiled.elementary import Split, unit_circle
 from ddesweep.kernels.model.system import System
 from ddesweep.kernels.shapes import Array, Parameters, Reals, States
 
@@ -30,7 +30,7 @@ def _characteristic(
     size, (delay, states), is_slope = len(state), system.reads.T, system.slope_reads[:, None]
     lags = system.delay_values(jnp, parameters, state)[delay]
     waves = unit_circle(-omega * lags).scaled(jnp.exp(-line * lags))
-    waves = waves.times(type(waves)(jnp.where(is_slope, line, 1.0), is_slope * omega))
+    waves = waves.times(Split(jnp.where(is_slope, line, 1.0), is_slope * omega))
     rates, linear = jax.linearize(
         lambda present, past: system.rates_of(jnp, present, past, parameters),
         state,

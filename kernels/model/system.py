@@ -95,6 +95,11 @@ class System(Protocol):
         return np.zeros(len(self.reads), bool)
 
     @property
+    def slope_inputs(self) -> np.ndarray:
+        """[n + reads]: the same for all the rates' inputs, the present states first."""
+        return np.append(np.zeros(len(self.states), bool), self.slope_reads)
+
+    @property
     def has_varying_delays(self) -> bool:
         """Whether a delay depends on time or on the states."""
         return not self.is_plain and any(delay.moves for delay in self.delays)

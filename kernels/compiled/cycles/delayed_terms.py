@@ -11,7 +11,7 @@ from ddesweep.kernels.shapes import Array, Float
 
 def read_lags(system: System, orbit: Orbit) -> Float[Array, "reads lanes"]:
     """The delay of each read, in periods. One that varies is frozen at the first node."""
-    state = _unlogged(orbit.values[:, 0, 0], orbit.logs) if system.has_varying_delays else None
+    state = unlogged(orbit.values[:, 0, 0], orbit.logs) if system.has_varying_delays else None
     delays = system.delay_values(namespace(orbit), orbit.parameters, state)
     return delays[system.reads[:, 0].astype(int)] / orbit.period
 
@@ -28,7 +28,7 @@ def lags_at(system: System, orbit: Orbit, phases: Array) -> Array:
 
     def values(states: np.ndarray, where: Stencil) -> np.ndarray:
         found = read(orbit.values, states.reshape(-1, *inner, 1), where)
-        return flat(_unlogged(found, orbit.logs[states].reshape(len(states), *inner, -1)))
+        return flat(unlogged(found, orbit.logs[states].reshape(len(states), *inner, -1)))
 
     def fetch(term: Node, lag: Array) -> np.ndarray:
         places = system.places_of(term)
@@ -43,7 +43,8 @@ def lags_at(system: System, orbit: Orbit, phases: Array) -> Array:
     return lags
 
 
-def _unlogged(values: np.ndarray, logs: np.ndarray) -> np.ndarray:
+def unlogged(values: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """`values` with the exponential taken where `logs`."""
     return np.where(logs, np.exp(np.where(logs, values, 0.0)), values)
 
 

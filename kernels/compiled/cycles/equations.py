@@ -62,11 +62,6 @@ def input_states(system: System) -> np.ndarray:
     return np.concatenate([np.arange(len(system.states)), system.reads[:, 1]]).astype(int)
 
 
-def input_slopes(system: System) -> np.ndarray:
-    """[n + reads]: whether each input is that state's slope."""
-    return np.append(np.zeros(len(system.states), bool), system.slope_reads)
-
-
 def rates(system: System, at: Instants, held: Held | None = None) -> tuple[States, Reading]:
     """g, and the reading of the switches."""
     size, logs = len(system.states), at.logs[input_states(system)]

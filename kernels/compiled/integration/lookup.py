@@ -74,6 +74,11 @@ class Row(NamedTuple):
     end: Array  # infinite for the last
 
 
+def oldest_kept(setup: Setup, motion: Motion) -> Array:
+    """[lanes]: the first row of the history that may still be read."""
+    return jnp.maximum(motion.trail.floor, motion.rows - setup.capacity + 1)
+
+
 def past_of(
     setup: Setup, controls: Controls, inputs: Inputs, motion: Motion, buffers: Buffers
 ) -> Past:
@@ -88,7 +93,7 @@ def past_of(
         buffers,
         motion.time,
         motion.rows,
-        jnp.maximum(trail.floor, motion.rows - setup.capacity + 1),
+        oldest_kept(setup, motion),
         trail.piece + (motion.switching.mark > 0),
         motion.switching.mark > 0,
         trail.cursors,

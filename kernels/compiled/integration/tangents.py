@@ -13,7 +13,7 @@ import numpy as np
 from ddesweep.kernels.batching.loops import kept, select
 from ddesweep.kernels.batching.widths import HISTORY_ROWS
 from ddesweep.kernels.compiled.integration.history import columns_of, pick, read_cells
-from ddesweep.kernels.compiled.integration.lookup import located
+from ddesweep.kernels.compiled.integration.lookup import located, oldest_kept
 from ddesweep.kernels.compiled.integration.types import (
     POWERS,
     STEPS_PER_ROUND,
@@ -69,7 +69,7 @@ def renormalise(
     if setup.looks_up:
         # A delay may come to reach further back than it has. If it passes this, it is run again with more room.
         margin = setup.capacity / _ROWS_FOR_EACH_REACH if setup.system.has_varying_delays else 1.0
-        floor = jnp.maximum(motion.trail.floor, motion.rows - setup.capacity + 1)
+        floor = oldest_kept(setup, motion)
         earliest = motion.time - margin * motion.trail.reach
         oldest = jnp.minimum(
             oldest, located(setup, history, earliest, oldest, floor, motion.rows).number

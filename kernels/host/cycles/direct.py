@@ -9,7 +9,6 @@ from ddesweep.kernels.batching.lanes import take
 from ddesweep.kernels.compiled.cycles.delayed_terms import read_lags
 from ddesweep.kernels.compiled.cycles.equations import (
     flattened,
-    input_slopes,
     input_states,
     is_at_rest,
 )
@@ -52,7 +51,7 @@ def plain_orbit(
 def probed(system: System, orbit: Orbit, phases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of constant orbits at `phases` [k, lanes]: the lanes that are at rest, and the Jacobian [n, n + reads, k, lanes]."""
     inputs = orbit.values[input_states(system), :1, 0] + 0 * phases
-    inputs[input_slopes(system)] = 0.0
+    inputs[system.slope_inputs] = 0.0
     rates, jacobian = (
         part.reshape(*part.shape[:-1], *phases.shape)
         for part in field_at(system, flattened(orbit, inputs, phases))

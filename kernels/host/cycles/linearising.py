@@ -12,7 +12,6 @@ from ddesweep.kernels.compiled.cycles.equations import (
     Linear,
     field,
     flattened,
-    input_slopes,
     input_states,
     linearised,
     rates,
@@ -51,7 +50,7 @@ def instants(system: System, orbit: Orbit, phases: np.ndarray) -> Instants:
     """What the equations read at `phases` [k, lanes]."""
     lags = np.pad(lags_at(system, orbit, phases), ((len(orbit.values), 0), (0, 0), (0, 0)))
     where = with_slopes(
-        orbit, stencil(orbit.edges, orbit.degree, phases - lags), input_slopes(system)
+        orbit, stencil(orbit.edges, orbit.degree, phases - lags), system.slope_inputs
     )
     return flattened(orbit, read(orbit.values, input_states(system)[:, None, None], where), phases)
 
@@ -59,7 +58,7 @@ def instants(system: System, orbit: Orbit, phases: np.ndarray) -> Instants:
 def couplings(system: System, orbit: Orbit, linear: Linear) -> np.ndarray:
     """[n, n], for one lane: about how far state i swings for a unit swing of state j."""
     terms = (np.abs(linear.jacobian) / orbit.widths[:, None]).max(axis=(2, 3, 4))
-    terms *= np.where(input_slopes(system), 2 * np.pi / orbit.period, 1.0)
+    terms *= np.where(system.slope_inputs, 2 * np.pi / orbit.period, 1.0)
     whole = terms @ np.eye(len(terms))[input_states(system)]
     own = np.diag(whole)
     return (whole - np.diag(own)) / (own + 2 * np.pi)[:, None]
@@ -81,7 +80,7 @@ def in_best_variables(system: System, orbit: Orbit) -> Orbit:
     states = as_states(orbit, orbit.values)
     low, high = states.min(axis=(1, 2)), states.max(axis=(1, 2))
     logs = (low > 0) & (orbit.logs | (low < _WORTH_LOGS * high))
-    logs[input_states(system)[input_slopes(system)]] = False
+    logs[input_states(system)[system.slope_inputs]] = False
     if logs.any():
         at = instants(system, orbit, node_phases(orbit.edges, 3).reshape(-1, 1))
         for state in np.flatnonzero(logs):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ddesweep.kernels.compiled.cycles.equations import Linear, input_slopes, input_states
+from ddesweep.kernels.compiled.cycles.equations import Linear, input_states
 from ddesweep.kernels.compiled.cycles.scheme import COARSE, Orbit, scheme
 from ddesweep.kernels.model.system import System
 
@@ -34,7 +34,7 @@ def turns(system: System, orbit: Orbit, linear: Linear) -> np.ndarray:
         np.hstack([np.ones((3, size)), shifts])[..., None] * np.eye(size)[input_states(system)]
     )
     slopes, frozen = (
-        input_slopes(system)[:, None],
+        system.slope_inputs[:, None],
         np.nan_to_num(frozen[:, :, None], posinf=0, neginf=0),
     )
     matrices = frozen @ (columns * ~slopes)

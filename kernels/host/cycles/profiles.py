@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 
+from ddesweep.kernels.compiled.cycles.delayed_terms import unlogged
 from ddesweep.kernels.compiled.cycles.scheme import Orbit, node_phases, read, scheme, stencil
 from ddesweep.kernels.compiled.elementary import horner
 
@@ -21,7 +22,7 @@ def values_at(orbit: Orbit, phases: np.ndarray) -> np.ndarray:
 def as_states(orbit: Orbit, values: np.ndarray) -> np.ndarray:
     """`values` [n, ..., lanes] with no logarithms."""
     logs = orbit.logs.reshape(len(values), *[1] * (values.ndim - 2), -1)
-    return np.where(logs, np.exp(np.where(logs, values, 0.0)), values)
+    return unlogged(values, logs)
 
 
 def constant_orbit(

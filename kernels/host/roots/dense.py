@@ -28,7 +28,7 @@ _FIRST_BUDGET = 4000  # of a count. A line that poor guesses have put far left i
 _HINTS = 24
 _MOST_CLUSTERS = 8  # that are sought in vain in one attempt
 _LANES = 64
-_ALONG_THE_EDGE = 32  # guesses in the first attempt, two for each turn of the longest delay
+_ALONG_THE_EDGE = 32  # guesses, times 4 for each retry; two for each turn of the longest delay
 
 
 def dense_spectrum(system: Linearisation, wanted: int) -> Spectrum:
@@ -157,11 +157,9 @@ def _attempt(searches: list[_Search], attempt: int) -> None:
         seen = survey(take(system, lanes), lines[lanes], budget, _HINTS * (1 + attempt))
         for i, lane in enumerate(lanes.tolist()):
             search = searches[lane]
-            if (
-                -(lines[lane] == search.edge).astype(int)
-                < seen.roots[i]
-                == search.right_of(lines[lane])
-            ):
+            # Only a neutral equation's edge may have no root to its right.
+            fewest = 0 if lines[lane] == search.edge else 1
+            if fewest <= seen.roots[i] == search.right_of(lines[lane]):
                 matched.append(lane)
                 continue
             search.hints = _descended(search.system, seen.guesses[:, i], seen.passed[:, i])
