@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ddesweep.kernels.batching.loops import kept
 from ddesweep.kernels.compiled.elementary import Split, unit_circle
 from ddesweep.kernels.model.system import System
 from ddesweep.kernels.shapes import Array, Parameters, Reals, States
@@ -28,9 +29,10 @@ def _characteristic(
 ) -> tuple[States, Array, Array]:
     """The rates, and the real and imaginary parts of λI − Δ(λ), a column at a time."""
     size, (delay, states), is_slope = len(state), system.reads.T, system.slope_reads[:, None]
-    lags = system.delay_values(jnp, parameters, state)[delay]
-    waves = unit_circle(-omega * lags).scaled(jnp.exp(-line * lags))
-    waves = waves.times(Split(jnp.where(is_slope, line, 1.0), is_slope * omega))
+    lags = kept(system.delay_values(jnp, parameters, state)[delay])
+    waves = kept(unit_circle(-omega * lags).scaled(kept(jnp.exp(-line * lags))))
+    if is_slope.any():
+        waves = waves.times(Split(jnp.where(is_slope, line, 1.0), is_slope * omega))
     rates, linear = jax.linearize(
         lambda present, past: system.rates_of(jnp, present, past, parameters),
         state,

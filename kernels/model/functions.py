@@ -65,6 +65,8 @@ _OTHER_FUNCTIONS = re.compile(
 
 def function_named(name: str, xp: ModuleType) -> Callable[..., Array]:
     """A built-in function or condition, in the array library `xp`."""
+    if name in ("sin", "cos") and xp is not np:
+        return getattr(import_module("ddesweep.kernels.compiled.sines"), name)
     if name in _LIBRARY:
         return getattr(xp, _LIBRARY[name])
     if name in COMPARISONS:

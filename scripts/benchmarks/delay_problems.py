@@ -1,4 +1,4 @@
-"""The test problems of Enright and Hayashi (A to H) and one of Paul's: the error against the tolerance."""
+"""The test problems of Enright and Hayashi (A to H) and of Paul (numbered): the error against the tolerance."""
 
 import math
 from typing import NamedTuple
@@ -69,6 +69,13 @@ def _f2_answer(end: float = 0.499) -> float:
         first, last = (math.exp(-((0.5 - scale * (0.5 - time)) ** 2)) for time in (start, stop))
         value, start, scale = value + (last - first) / scale, stop, 2 * scale
     return value
+
+
+def _waves(time: float, sign: int, slope: bool = False) -> float:
+    """(sin 3t ± sin t)/2."""
+    if slope:
+        return (3 * math.cos(3 * time) + sign * math.cos(time)) / 2
+    return (math.sin(3 * time) + sign * math.sin(time)) / 2
 
 
 _LATE = {"definitions": {"T": "t + 0.1"}}
@@ -153,12 +160,64 @@ PROBLEMS = {
         [-math.log(math.cos(0.45 * math.pi)) / 2],
     ),
     **{f"H{number}": _vanishing_with_state(0.2 * number - 0.3) for number in (2, 3, 4)},
-    "Paul 1.3.10": Problem(
+    "1.1.1": Problem({"u": "u(t - 1)"}, {"u": 1}, 10, [14640251 / 44800]),
+    "1.1.2": Problem({"u": "-u(t - pi/2)"}, {"u": "sin(t)"}, 10, [math.sin(10)]),
+    "1.1.3": Problem({"u": "-3*u(t - 1)*(1 + u)"}, {"u": "t"}, 20, [4.671437497493366]),
+    "1.1.4": Problem({"u": "(1.4 - u(t - 1))*u"}, {"u": 0.01}, 10, [1.367208017754907]),
+    "1.1.5": Problem(
+        {"u": "u + u(t - pi) + 3*cos(t) + 5*sin(t)"},
+        {"u": "3*sin(t) - 5*cos(t)"},
+        10,
+        [3 * math.sin(10) - 5 * math.cos(10)],
+    ),
+    "1.1.6": Problem(
+        {"u": "-u(t - 1) + u(t - 2) - u(t - 3)*u(t - 4)"},
+        {"u": 1},
+        5,
+        [np.polyval([-1 / 120, 1 / 6, -5 / 3, 109 / 12, -24, 2689 / 120], 5)],
+        {"initial": {"u": 0}},
+    ),
+    "1.1.7": Problem({"u": "2*u(t - 2)/(1 + u(t - 2)^7) - u"}, {"u": 0.5}, 20, [1.202617750066138]),
+    "1.1.8": Problem(
+        {"u": "u(t - 2)*(2.5 - 1.5*(u(t - 2)/1000)^2.5) - u"}, {"u": 999}, 20, [820.185301965284]
+    ),
+    "1.1.9": Problem(
+        {"u": "5*u + u(t - 1)"}, {"u": 5}, 2, [6 * (math.exp(5) + 0.8) * math.exp(5) + 0.2]
+    ),
+    **{
+        name: Problem(
+            {"u": f"{sign}*u*u(t - pi)"},
+            {"u": "where(t < -pi/2, 0, -2)"},
+            6,
+            [-math.exp(-sign * 1.5 * math.pi + (math.exp(sign * (3 * math.pi - 12)) - 1) / 2)],
+            {"initial": {"u": -1}},
+        )
+        for name, sign in (("1.1.10", 1), ("1.1.11", -1))
+    },
+    "1.1.12": Problem({"u": "u + u(t - 1)"}, {"u": "t >= -1/3"}, 8 / 3),
+    "1.1.13": Problem({"u": "3.5*u*(1 - u(t - 0.74)/19)"}, {"u": 19.001}, 40, [24.7645486398692]),
+    "1.2.3": Problem({"u": "u(t - 1 + t)"}, {"u": 1}, 1, [2.271492555500812]),
+    "1.3.10": Problem(
         {"u": "u(t - t - 2 + u)"},
         {"u": 0.5},
         3.5,
         [4 - 2 * math.log(2 * math.log(2) - 0.5)],
         {"initial": {"u": 1}},
+    ),
+    "1.4.9": Problem(
+        {"u''": "5*u(t - pi) - 4*v", "v''": "5*v(t - pi) - 4*u"},
+        {"u": "sin(t)*cos(2*t)", "v": "cos(t)*sin(2*t)"},
+        5,
+        [_waves(5, -1), _waves(5, -1, slope=True), _waves(5, 1), _waves(5, 1, slope=True)],
+    ),
+    "1.4.12": Problem(
+        {"u''": "2*u(t - pi/2) + exp(sin(t))*(cos(t)^2 - sin(t)) - 2*exp(-cos(t))"},
+        {"u": "exp(sin(t))"},
+        5,
+        [math.exp(math.sin(5)), math.cos(5) * math.exp(math.sin(5))],
+    ),
+    "2.1.4": Problem(
+        {"u": "u + u'(t - 1)"}, {"u": 1}, 4, [np.polyval([1, 3, 4, 13 / 6, 0], math.e)]
     ),
 }
 

@@ -24,17 +24,13 @@ from ddesweep.kernels.compiled.cycles.scheme import (
     stencil,
 )
 from ddesweep.kernels.compiled.derivatives import rates_nearby
-from ddesweep.kernels.compiled.elementary import EPSILON, unit_circle
+from ddesweep.kernels.compiled.elementary import EPSILON
 from ddesweep.kernels.compiled.switchboard import Board, Held, Reading
 from ddesweep.kernels.model.system import System
 from ddesweep.kernels.shapes import Array, Bool, Float, Mask, Parameters, Reals, States
 
 _UNROLLED_INPUTS = 12
 _ROUNDINGS = 64
-_QUICK = {
-    "sin": lambda angle: unit_circle(angle).imag,
-    "cos": lambda angle: unit_circle(angle).real,
-}
 
 
 class Instants(NamedTuple):
@@ -67,7 +63,7 @@ def rates(system: System, at: Instants, held: Held | None = None) -> tuple[State
     size, logs = len(system.states), at.logs[input_states(system)]
     values = jnp.where(logs, jnp.exp(jnp.where(logs, at.inputs, 0.0)), at.inputs)
     board = Board(held, len(at.time))
-    functions = _QUICK | (board.functions() if system.has_switches else {})
+    functions = board.functions() if system.has_switches else None
     jets = [values[size:]]
     if at.drifts is not None:
         jets.append(at.drifts * jnp.where(logs, values, 1.0)[size:])

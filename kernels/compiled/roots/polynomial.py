@@ -209,23 +209,16 @@ def _longest(function: QuasiPolynomial) -> Reals:
 
 def _lags(terms: Terms, function: QuasiPolynomial) -> _PerTerm:
     """e·τ for each delayed term."""
-    exponents = np.array(terms.exponents[1:]).reshape(
-        len(terms.exponents) - 1, len(function.delays)
-    )
-    empty = namespace(function).zeros((len(exponents), len(function.rate)))
-    return sum(
-        (
-            powers[:, None] * delay
-            for powers, delay in zip(exponents.T, function.delays, strict=True)
-        ),
-        empty,
-    )
+    xp, rows = namespace(function), []
+    for exponents in terms.exponents[1:]:
+        rows.append(sum(power * function.delays[k] for k, power in enumerate(exponents) if power))
+    return kept(xp.stack(rows)) if rows else xp.zeros((0, len(function.rate)))
 
 
 def _evaluate(
     terms: Terms, function: QuasiPolynomial, lags: _PerTerm, point: Split, decays: _PerTerm
 ) -> _Value:
-    waves = once(unit_circle(-point.imag * lags).scaled(decays))
+    waves = kept(unit_circle(-point.imag * lags).scaled(kept(decays)))
     first, *delayed = terms.split(function.coefficients)
     undelayed, slope = _at(first, point), _at(_derivative(first), point)
     total = undelayed
@@ -254,37 +247,31 @@ def _derivative(polynomial: list[Reals]) -> list[Reals]:
 def _bound_polynomials(
     terms: Terms, function: QuasiPolynomial, lags: _PerTerm, decays: _PerTerm
 ) -> _Bounds:
-    """`_Bounds` as polynomials in ρ, each [powers, lanes]. `decays` is exp(−σ·lags)."""
+    """`_Bounds` as polynomials in ρ, lowest power first. `decays` is exp(−σ·lags)."""
     xp = namespace(function)
-    powers = terms.degrees[0] + 1 + terms.is_neutral
-    ends = np.cumsum(np.add(terms.degrees, 1))
-
-    def term(rows: Array, index: int, shift: int = 0) -> Array:
-        """|Pₑ|·ρ^shift; for a negative shift, that many derivatives of |Pₑ|."""
-        own = xp.abs(rows[ends[index] - terms.degrees[index] - 1 : ends[index]])
-        if shift < 0:
-            own = (
-                own[-shift:]
-                * np.array([math.perm(j, -shift) for j in range(-shift, len(own))])[:, None]
-            )
-        return xp.pad(own, ((max(shift, 0), powers - len(own) - max(shift, 0)), (0, 0)))
-
-    sizes, magnitudes = function.coefficients, function.magnitudes
-    curvature, noise = term(sizes, 0, -2), _ROUNDINGS * term(magnitudes, 0)
-    delayed = xp.zeros_like(noise)
-    for index, (lag, decay) in enumerate(zip(lags, decays, strict=True), start=1):
-        size = term(sizes, index)
-        delayed = delayed + decay * size
-        curvature += decay * (
-            term(sizes, index, -2) + 2 * lag * term(sizes, index, -1) + lag * lag * size
-        )
-        # The second part is the rounding of λτ.
-        noise += decay * (_ROUNDINGS * term(magnitudes, index) + 2 * lag * term(sizes, index, 1))
-    lower_terms = (term(sizes, 0) + delayed + EPSILON * noise)[:-1]
-    return _Bounds(
-        curvature[:-1], delayed[:-1], term(sizes, 0, -1)[:-1], lower_terms, EPSILON * noise
+    sizes, magnitudes = (terms.split(xp.abs(rows)) for rows in function[:2])
+    curvature, delayed, slope, lower, noise = (
+        [0.0] * (terms.degrees[0] + 1 + terms.is_neutral) for _ in _Bounds._fields
     )
+
+    def add(total: list[Reals], factor: Reals, polynomial: list[Reals]) -> None:
+        for power, coefficient in enumerate(polynomial):
+            total[power] = total[power] + factor * coefficient
+
+    add(slope, 1.0, _derivative(sizes[0]))
+    add(curvature, 1.0, _derivative(_derivative(sizes[0])))
+    add(noise, EPSILON * _ROUNDINGS, magnitudes[0])
+    for size, magnitude, lag, decay in zip(sizes[1:], magnitudes[1:], lags, decays, strict=True):
+        add(delayed, decay, size)
+        add(curvature, decay, _derivative(_derivative(size)))
+        add(curvature, 2 * lag * decay, _derivative(size))
+        add(curvature, lag * lag * decay, size)
+        add(noise, EPSILON * _ROUNDINGS * decay, magnitude)
+        add(noise, EPSILON * 2 * lag * decay, [0.0, *size])  # the rounding of λτ
+    for part in (sizes[0], delayed, noise):
+        add(lower, 1.0, part)
+    return kept(_Bounds(curvature[:-1], delayed[:-1], slope[:-1], lower[:-1], noise))
 
 
 def _bounds_at(polynomials: _Bounds, radius: Reals) -> _Bounds:
-    return _Bounds(*(horner([rows[j] for j in range(len(rows))], radius) for rows in polynomials))
+    return _Bounds(*(horner(polynomial, radius) for polynomial in polynomials))
