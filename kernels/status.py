@@ -27,7 +27,7 @@ REMEDIES = {
     Status.STIFF: "a fast decay forces tiny steps; remove that time scale, or raise simulate.max_steps",
     Status.STEP_LIMIT: "too many steps; check t_end against the model's time scale, loosen rtol or raise simulate.max_steps",
     Status.UNDERFLOW: "a population fell below 1e-280 and came back; write the model in its logarithm",
-    Status.OVERFLOW: "only the first ones fit; raise max_crossings, or max_points and max_special",
+    Status.OVERFLOW: "only the first ones fit; raise max_crossings, max_attractors, or max_points and max_special",
     Status.NO_CYCLE: "the periodic solution ends before these points; task=branches shows how",
     Status.NEGATIVE_DELAY: "a delay turns negative, and reads the future; bound it, as with max(0, …)",
     Status.HISTORY_LIMIT: "a delay reaches back past what memory holds; bound it, loosen rtol, or shorten t_end",
@@ -45,6 +45,7 @@ class Regime(IntEnum):
     QUASI_PERIODIC = 3
     CHAOTIC = 4
     UNBOUNDED = 5
+    DRIFTING = 6  # every state is constant, or moves at a constant rate
 
 
 class NormalForm(IntEnum):

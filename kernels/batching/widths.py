@@ -56,15 +56,36 @@ def tracking(states: int, *, expanded: bool, compiled: bool) -> int:
     return max(16, 2**15 // states**2)
 
 
-def integrator(points: int, vectors: int, samples: int) -> int:
-    """For a run of `points`, with `vectors` entries and `samples` kept in each lane, on a CPU."""
+def integrator(points: int, entries: int, tangents: int, samples: int = 0) -> int:
+    """For a run of `points`, with that many `entries` in each vector and `samples` kept in each lane, on a CPU."""
+    vectors = entries * (1 + tangents)
     if vectors > _NETWORK:  # one lane fills the vector units by itself
         return max(1, min(points, 8, 2**14 // vectors))
     if points <= 16 or samples > 10**4:
         return 8
-    if points < 256 or vectors > 24:
+    if points < (2048 if tangents else 256) or vectors > 24:
         return 32
-    return 392 if points > 6000 else 264
+    return 104 if tangents or points < 2048 else 392 if points > 6000 else 264
+
+
+def attractors(solutions: int, entries: int) -> int:
+    """As `integrator`, for legs that only some of the `solutions` take."""
+    return min(integrator(solutions, entries, 0), 72)
+
+
+def wandering(lanes: int, vectors: int) -> int:
+    """For the few of those that need tangents."""
+    return max(1, min(lanes, 24, 2**14 // vectors))
+
+
+def implicit(lanes: int, states: int) -> int:
+    """For the implicit method, where the explicit one has that many `lanes`. Each holds a matrix."""
+    return min(lanes, 72 if states <= 3 else 24 if states <= 8 else 4)
+
+
+def loaded_rows(length: int) -> int:
+    """The rows of that `length` that are written into the rings at a time."""
+    return max(1, min(1024, 2**15 // length))
 
 
 def on_gpu(input_bytes: int) -> int:

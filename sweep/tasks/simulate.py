@@ -8,19 +8,18 @@ import numpy as np
 from ddesweep.analysis.store.blocks import Block
 from ddesweep.analysis.store.layout import Variable, in_lists
 from ddesweep.checking.problem import Problem
-from ddesweep.checking.tables import require_covered
 from ddesweep.config.schema import require_choice, require_range
 from ddesweep.kernels.batching import widths
-from ddesweep.kernels.compiled.integration.types import Controls, Setup
-from ddesweep.kernels.errors import InputError, ModelError
+from ddesweep.kernels.compiled.integration.types import Controls
+from ddesweep.kernels.errors import InputError
 from ddesweep.kernels.model.description import state_label
-from ddesweep.kernels.model.expression import TIME, Node, number
 from ddesweep.kernels.status import Regime
-from ddesweep.tasks.base import Task
+from ddesweep.tasks.from_history import HistoryTask
 
 _EXPONENTS_FOR_REGIME = 2
 _PEAKS_FOR_REGIME = 128
-_FIRST_CAPACITY = 1024
+_FEWEST_BLOCKS = 8
+_WORTH_SWITCHING = 1e5  # explicit steps in a whole run
 _BLOCK_BYTES = 2**27
 _DEFAULT_GROWTH = 1e30  # of a state, at which it is unbounded
 
@@ -42,70 +41,29 @@ class SimulateSettings:
     bound: float | None = None
     max_step: float | None = None
     max_steps: int = 10_000_000
+    method: str = "auto"
 
 
-class Simulate(Task):
+class Simulate(HistoryTask):
     """Integrates every point, and keeps only summaries unless `samples` asks for more."""
 
     Settings = SimulateSettings
 
     def __init__(self, problem: Problem, settings: SimulateSettings) -> None:
         super().__init__(problem, settings)
-        model, states = problem.model, self.system.states
-        if model.history is None:
-            raise ModelError(
-                f"the model '{model.name}' has no 'history' entry. Add each state's value for t <= 0."
-            )
-        self.controls = _controls(settings)
-        self._require_tables(model.history)
-        starts = [node.replaced(TIME, number(0)) for node in model.history]
-        for state, node in zip(states, starts, strict=True):
-            problem.require_finite(node, f"history.{state}")
-        for state, node in model.initial.items():
-            problem.require_finite(node, f"initial.{state}")
-            starts[states.index(state)] = node
+        states, self.controls = self.system.states, _controls(settings)
+        self.require_tables(self.controls.t_end)
         settings.observe = state_label(settings.observe or states[0])
         require_choice(settings.observe, states, "simulate.observe")
         tangents = _EXPONENTS_FOR_REGIME if settings.lyapunov is None else settings.lyapunov
-        self.setup = Setup(
-            system=self.system,
-            history=model.history,
-            chains=model.chains,
-            starts_at_zero=any(
-                np.any(part == 0) for node in starts for part, _ in problem.scan(node)
-            ),
-            positive=model.positive,
+        self.setup = replace(
+            self.setup,
             observed=states.index(settings.observe),
             tangents=tangents,
             samples=settings.samples,
             peaks=1 << (max(_PEAKS_FOR_REGIME, settings.peaks) - 1).bit_length(),
-            lanes=widths.integrator(
-                problem.size,
-                max(
-                    len(states),
-                    len(self.system.reads) // max(1, self.system.nodes),
-                )
-                * (1 + tangents),
-                settings.samples,
-            ),
-            capacity=_FIRST_CAPACITY,
-            initial=tuple((states.index(state), node) for state, node in model.initial.items()),
+            lanes=widths.integrator(problem.size, self.entries, tangents, settings.samples),
         )
-        if self.setup.looks_up and self.setup.tabled:
-            raise ModelError(
-                "memory(…) cannot be read at a delay if its history varies, in a model with neutral, varying or "
-                "distributed delays. Put the delay inside, as in memory(x(t - tau), …), or give a constant history."
-            )
-
-    def _require_tables(self, history: tuple[Node, ...]) -> None:
-        if not self.problem.model.names.tables:
-            return
-        for node in getattr(self.system, "equations", ()):
-            require_covered(self.problem, node, 0.0, self.controls.t_end)
-        (delay, state), spans = self.system.reads.T, np.zeros(len(history))
-        np.maximum.at(spans, state, self.problem.delay_ranges[1, delay])
-        for node, span in set(zip(history, spans, strict=True)):
-            require_covered(self.problem, node, -span, 0.0)
 
     def variables(self) -> dict[str, Variable]:
         """Summaries over the window from `transient` to `t_end`."""
@@ -145,18 +103,20 @@ class Simulate(Task):
         }
 
     def block_points(self) -> tuple[int, int]:
-        """Several times the lanes, so that refilling keeps them busy."""
+        """A few times the lanes: enough that refilling keeps them busy, and few enough to take seconds."""
         point_bytes = 8 * (
             2 * self.setup.peaks * self.setup.peak_length
             + 3 * self.settings.samples * len(self.system.states)
         )
-        most = int(np.clip(_BLOCK_BYTES // point_bytes, 1, 2**14))
-        # Two blocks at least, for two cores.
-        fewest = int(np.clip(-(-self.problem.size // 2), self.setup.lanes, 16 * self.setup.lanes))
-        return min(fewest, most), most
+        lanes = self.setup.lanes
+        most = int(
+            np.clip(_BLOCK_BYTES // point_bytes, 1, (3 if self.setup.tangents else 16) * lanes)
+        )
+        return min(max(self.problem.size // _FEWEST_BLOCKS, lanes), most), most
 
     def prepare(self) -> None:
-        """Says in advance if the window is too short for a verdict."""
+        """Also says in advance if the window is too short for a verdict."""
+        super().prepare()
         longest = self.problem.delay_ranges[1].max(initial=0.0)
         window = self.controls.t_end - self.controls.transient
         # Whoever asks for samples may want no verdict at all.
@@ -174,13 +134,14 @@ class Simulate(Task):
         from ddesweep.kernels.host.simulation.solving import simulate
 
         settings, parameters = self.settings, self.problem.vectors(self.problem.values(block))
-        lane_bytes = 16 * (
-            self.setup.capacity * self.setup.row_length + settings.samples * len(self.system.states)
-        )
-        most = 1 << min(self.problem.size, 2**13).bit_length()
-        setup = replace(self.setup, lanes=widths.fitted(self.setup.lanes, lane_bytes, most))
+        setup = self.for_device(self.setup, settings.rtol, settings.atol)
         results = simulate(
-            setup, self.controls, parameters, settings.max_steps, settings.extinction
+            setup,
+            self.controls,
+            parameters,
+            settings.max_steps,
+            settings.extinction,
+            settings.method,
         )
         return results | {"peaks": results["peaks"][: settings.peaks]}
 
@@ -213,4 +174,5 @@ def _controls(settings: SimulateSettings) -> Controls:
             )
     times, errors = (settings.t_end, transient, samples_from), (settings.rtol, settings.atol)
     bounds = (settings.bound, 0.0) if settings.bound else (0.0, _DEFAULT_GROWTH)
-    return Controls(*map(np.float64, (*times, *errors, settings.max_step or 0.0, *bounds)))
+    steps = (settings.max_step or 0.0, *bounds, settings.t_end / _WORTH_SWITCHING)
+    return Controls(*map(np.float64, (*times, *errors, *steps)))

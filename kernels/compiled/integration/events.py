@@ -12,9 +12,9 @@ import numpy as np
 
 from ddesweep.kernels.batching.loops import iterate, kept, select
 from ddesweep.kernels.compiled.elementary import EPSILON, horner
+from ddesweep.kernels.compiled.integration.attempts import NODES, NUDGE, Attempt
 from ddesweep.kernels.compiled.integration.history import Window, value_at
 from ddesweep.kernels.compiled.integration.lookup import Past, Visit
-from ddesweep.kernels.compiled.integration.runge_kutta import NODES, NUDGE, Attempt
 from ddesweep.kernels.compiled.integration.tolerances import instant, largest
 from ddesweep.kernels.compiled.integration.types import (
     POWERS,

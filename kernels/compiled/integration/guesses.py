@@ -56,18 +56,7 @@ class Windowed:
                 self.past[node, :, read] + jnp.where(self.short[read], state[:, j], 0.0)
                 for read, j in enumerate(read_states)
             ]
-        in_history = (motion.time < lags) & (time <= lags)
-        if setup.clips:
-            state = state.at[0].max(motion.lowest)
-            floors = jnp.where(in_history, -jnp.inf, pick(motion.lowest, read_states))
-            reads = (
-                [read.at[0].max(floor) for read, floor in zip(reads, floors, strict=True)]
-                if isinstance(reads, list)
-                else reads.at[0].max(floors)
-            )
-        if not setup.history_switches:
-            return Moment(time, state, reads)
-        return Moment(time, state, reads, jnp.where(in_history, time - lags, 0.0), in_history)
+        return moment_at(setup, motion, time, lags, state, reads)
 
     def guess_error(self, segment: Segment, state: Vectors) -> Array:
         """[v, reads, lanes]: in the values that the step's end read from the step itself."""
@@ -75,6 +64,24 @@ class Windowed:
         own = Segment(segment.start, pick(segment.coefficients, read_states))
         error = value_at(own, self.end - self.lags) - pick(state, read_states) - self.past[END]
         return jnp.where(self.short & (self.lags > 0), error, 0.0)
+
+
+def moment_at(
+    setup: Setup, motion: Motion, time: Reals, lags: Array, state: Vectors, reads: Any
+) -> Moment:
+    """For `reads` at the constant `lags` [reads, lanes]. A state that rises from zero does not dip under it."""
+    in_history = (motion.time < lags) & (time <= lags)
+    if setup.clips:
+        state = state.at[0].max(motion.lowest)
+        floors = jnp.where(in_history, -jnp.inf, pick(motion.lowest, setup.reads[:, 1]))
+        reads = (
+            [read.at[0].max(floor) for read, floor in zip(reads, floors, strict=True)]
+            if isinstance(reads, list)
+            else reads.at[0].max(floors)
+        )
+    if not setup.history_switches:
+        return Moment(time, state, reads)
+    return Moment(time, state, reads, jnp.where(in_history, time - lags, 0.0), in_history)
 
 
 def guess_effect(

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from ddesweep.kernels.compiled.integration.history import remember, remember_corner
+from ddesweep.kernels.compiled.integration.history import remember, remember_corner, write_rows
 from ddesweep.kernels.compiled.integration.stepping import advance
 from ddesweep.kernels.compiled.integration.summaries import gather
 from ddesweep.kernels.compiled.integration.tangents import renormalise
@@ -27,17 +27,9 @@ def integrate(
     rounds: int,
     inputs: Inputs,
     lanes: Lanes,
-    first_rows: Array,
     buffers: Buffers,
 ) -> tuple[Lanes, Buffers]:
-    """Up to `rounds` rounds of steps. A lane that has made no attempt takes `first_rows` as its history."""
-    old = buffers.history[:, : len(first_rows)]
-    fresh = jnp.where(
-        (lanes.motion.attempts == 0)[:, None, None], jnp.moveaxis(first_rows, -1, 0), old
-    )
-    buffers = buffers._replace(
-        history=jax.lax.dynamic_update_slice(buffers.history, fresh, (0, 0, 0))
-    )
+    """Up to `rounds` rounds of steps."""
 
     def step(_: Array, carry: tuple[Motion, Summary, Buffers]) -> tuple[Motion, Summary, Buffers]:
         motion, summary, buffers = carry
@@ -46,7 +38,11 @@ def integrate(
         if setup.looks_up:
             buffers = buffers._replace(corners=remember_corner(setup, buffers.corners, motion))
         taken = advance(setup, controls, inputs, motion, buffers)
-        return taken.after, *gather(setup, controls, motion, taken, summary, buffers)
+        if setup.implicit:
+            count, room = motion.implicit.doubts, setup.doubt_shape[0]
+            row = jnp.where(taken.after.implicit.doubts > count, count & (room - 1), room)
+            buffers = buffers._replace(doubts=write_rows(buffers.doubts, row, taken.doubt))
+        return taken.after, *gather(setup, controls, inputs, motion, taken, summary, buffers)
 
     def round_(carry: tuple[Array, Lanes, Buffers]) -> tuple[Array, Lanes, Buffers]:
         done, (motion, summary, growth), buffers = carry
@@ -64,3 +60,8 @@ def integrate(
         return (carry[0] < rounds) & jnp.any(carry[1].motion.phase == Phase.RUNNING)
 
     return jax.lax.while_loop(going, round_, (0, lanes, buffers))[1:]
+
+
+def loaded(buffer: Array, places: Array, rows: Array) -> Array:
+    """`buffer` with `rows` [k, row_length] at `places` [2, k], each a lane and a row. A lane past the end is dropped."""
+    return buffer.at[places[0], places[1]].set(rows, mode="drop")

@@ -28,7 +28,7 @@ from ddesweep.kernels.compiled.switchboard import Board, Reading
 from ddesweep.kernels.model.expression import Functions, Node, evaluate
 from ddesweep.kernels.model.rows import picked, stacked
 from ddesweep.kernels.model.slopes import slope_of
-from ddesweep.kernels.shapes import Array, Integers, Mask, Parameters, Reals, Scalar, States
+from ddesweep.kernels.shapes import Array, Integers, Mask, Parameters, Reals, States
 
 # By how many derivatives a corner is smoother once it has passed through a term. Through a slope
 # it is only smaller, so that is a share; but not if delays are several or vary, where its images would
@@ -48,7 +48,7 @@ class Past(NamedTuple):
     cursors: Gauges  # a row near each read, where its search begins
     ahead: Segment  # a guess at the stored states from `now` on
     lowest: States
-    rtol: Scalar
+    rtol: Reals
     early_step: Reals
 
 

@@ -1,7 +1,6 @@
 """One attempt at a step: Dormand and Prince's pair of orders 5 and 4, with its quartic."""
 
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -10,6 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from ddesweep.kernels.batching.loops import kept, row_of, with_row
+from ddesweep.kernels.compiled.integration.attempts import (
+    NODES,
+    Attempt,
+    combination,
+    finite_tangents,
+    gauge_samples,
+    held_in,
+    tangent_jumps,
+)
 from ddesweep.kernels.compiled.integration.guesses import END, Windowed, guess_effect
 from ddesweep.kernels.compiled.integration.history import Window, pick, value_at
 from ddesweep.kernels.compiled.integration.lookup import Past, with_corners
@@ -21,11 +29,10 @@ from ddesweep.kernels.compiled.integration.types import (
     Segment,
     Setup,
 )
-from ddesweep.kernels.compiled.switchboard import Held
-from ddesweep.kernels.shapes import Array, Float, Mask, Reals, States, Vectors
+from ddesweep.kernels.shapes import Array, Mask, Reals, Vectors
 
-NODES = np.array([1 / 5, 3 / 10, 4 / 5, 8 / 9, 1])
-NUDGE = 1e-9  # of the gauges' inputs, to see how far rounding can move them
+MOST_GROWTH, WORTH_OVERLAPPING = 5.0, 3.0
+
 _STAGES = (
     (1 / 5,),
     (3 / 40, 9 / 40),
@@ -45,25 +52,6 @@ _BULGE = (
     -1453857185 / 822651844,
     69997945 / 29380423,
 )
-
-
-class Attempt(NamedTuple):
-    """A step, not yet judged."""
-
-    state: Vectors
-    slope: Vectors
-    error: Vectors
-    segment: Segment
-    guess_error: Float[
-        Array, "v reads lanes"
-    ]  # from reading inside the step itself; or [v, n, lanes]
-    probe: tuple[States, States]  # how two states at the step's end differ, and how their slopes do
-    bulge: States  # the quartic term, as a slope. A jump J in the slope makes it at least 0.6·J
-    singular: Mask  # a tangent's slope was infinite, as that of √x is at 0
-    # With switches:
-    reading: Any = None  # a `Reading` at the step's end
-    samples: Float[Array, "7 v switches lanes"] = None
-    jump: States = None  # of the slope, in an attempt of no length
 
 
 class _Stage(NamedTuple):
@@ -96,17 +84,11 @@ def attempt(
     def stage(number: Array, weighted: Vectors, rates: Array, source: Past | None) -> _Stage:
         state = motion.state + length * weighted
         if setup.switched and setup.tangents and len(rates) > 2:
-            shift = motion.switching.shift
-            state += jnp.where(
-                (shift != 0) & (number > 1), (rates[1][0] - rates[2][0]) * shift, 0.0
-            )
-        state, singular = kept(state), jnp.zeros(setup.lanes, bool)
+            state += jnp.where(number > 1, tangent_jumps(motion, rates[1], rates[2]), 0.0)
+        state = kept(state)
         here = moment(number - (number > END), state)
-        slope, reading = slopes(setup, inputs.parameters, here, _held(motion, number), source)
-        if setup.clips and setup.tangents:
-            finite = jnp.isfinite(slope[1:])
-            singular = ~finite.all(axis=(0, 1))
-            slope = slope.at[1:].set(jnp.where(finite, slope[1:], 0.0))
+        slope, reading = slopes(setup, inputs.parameters, here, held_in(motion, number), source)
+        slope, singular = finite_tangents(setup, slope)
         return _Stage(state, kept(slope), singular, reading)
 
     if isinstance(past, Past):
@@ -116,13 +98,13 @@ def attempt(
         windowed, source = Windowed(setup, inputs, motion, past, times, end), None
         moment, rates, stages = windowed.moment, [motion.slope], []  # type: ignore[assignment]
         for number, weights in enumerate(_STAGES):
-            stages.append(stage(number, _combination(weights, rates), rates, None))
+            stages.append(stage(number, combination(weights, rates), rates, None))
             rates.append(stages[-1].slope)
         singular = reduce(jnp.logical_or, (each.singular for each in stages))
         earlier, final = stages[-2].state, stages[-1]._replace(singular=singular)
     here, reading = moment(END, final.state), final.reading
 
-    chord, bulge = kept((_combination(_STAGES[-1], rates[:-1]), _combination(_BULGE, rates)))
+    chord, bulge = kept((combination(_STAGES[-1], rates[:-1]), combination(_BULGE, rates)))
     first, last, per_length = rates[0], rates[-1], 1 / length
     coefficients = [
         motion.state,
@@ -139,7 +121,7 @@ def attempt(
         )
         change = jax.lax.cond(
             ahead.any(),
-            lambda: slopes(setup, inputs.parameters, here, _held(motion, -1), better)[0] - last,
+            lambda: slopes(setup, inputs.parameters, here, held_in(motion, -1), better)[0] - last,
             lambda: jnp.zeros_like(last),
         )
         guess_error = guess_effect(controls, change, final.state[0], last[0], length, ahead)
@@ -148,7 +130,7 @@ def attempt(
     tried = Attempt(
         state=final.state,
         slope=last,
-        error=kept(length * _combination(_ERROR, rates)),
+        error=kept(length * combination(_ERROR, rates)),
         segment=segment,
         guess_error=guess_error,
         probe=(final.state[0] - earlier[0], rates[-1][0] - rates[-2][0]),
@@ -158,14 +140,8 @@ def attempt(
     if not setup.switched:
         return tried
     inner = (moment(node, value_at(segment, times[node])) for node in range(len(NODES) - 1))
-    moments = [moment(-1, motion.state), *inner, here, _nudged(here)]
-    gauges = jax.vmap(
-        lambda each: slopes(setup, inputs.parameters, each, _held(motion, -1), source)[1].gauges
-    )
-    samples = gauges(jax.tree.map(lambda *parts: jnp.stack(parts), *moments))
-    return tried._replace(
-        reading=kept(reading), samples=kept(samples), jump=rates[2][0] - rates[1][0]
-    )
+    samples = gauge_samples(setup, inputs, motion, [moment(-1, motion.state), *inner, here], source)
+    return tried._replace(reading=kept(reading), samples=samples, jump=rates[2][0] - rates[1][0])
 
 
 def _in_a_loop(
@@ -191,27 +167,3 @@ def _in_a_loop(
     blank = blank._replace(reading=blank.reading._replace(cursors=past.cursors))
     rates, earlier, last = jax.lax.fori_loop(0, len(table), body, (rates, first, blank))
     return list(rates), earlier, last._replace(reading=with_corners(setup, past, last.reading))
-
-
-def _held(motion: Motion, stage: Array) -> Held | None:
-    """Right after a switch, the first stage finds the old slope and the second the new."""
-    if (now := motion.switching) is None:
-        return None
-    slack = jnp.where(now.is_due & (stage > 0), now.slack, jnp.inf)
-    return Held(jnp.where(stage != 0, now.modes, now.before), now.gauges, slack)
-
-
-def _nudged(moment: Moment) -> Moment:
-    """By uneven amounts, so that a difference of two states moves too."""
-    counter = itertools.count(1)
-
-    def nudged(part: Array) -> Array:
-        rows = np.arange(part.shape[-2])[:, None]
-        return part * (1 + NUDGE * (2 + np.cos(next(counter) + 2.4 * rows)))
-
-    state, reads = jax.tree.map(nudged, (moment.state, moment.reads))
-    return moment._replace(state=state, reads=reads)
-
-
-def _combination(weights: Sequence[float], rates: list[Array]) -> Array:
-    return sum(weight * rate for weight, rate in zip(weights, rates, strict=True) if weight)

@@ -39,7 +39,7 @@ def slopes(
 
     def rates(present: States, past: Array) -> tuple[tuple[States, Gauges | None], Reading | None]:
         if not setup.switched:
-            return (setup.system.rates_of(jnp, present, past, parameters, moment.time), None), None
+            return (setup.stepped.rates_of(jnp, present, past, parameters, moment.time), None), None
         sides, reading = _switched(setup, parameters, moment, present, past, held, source)
         if held and setup.is_partial:  # as √x is, a branch may be undefined past its switch
             free, unheld = _switched(setup, parameters, moment, present, past, None, source)

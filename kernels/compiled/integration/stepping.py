@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ddesweep.kernels.batching.loops import kept, select
+from ddesweep.kernels.compiled.integration import logarithms, radau, runge_kutta
+from ddesweep.kernels.compiled.integration.attempts import Attempt, Method
 from ddesweep.kernels.compiled.integration.events import (
     cut_short,
     first_event,
@@ -16,7 +18,6 @@ from ddesweep.kernels.compiled.integration.events import (
 )
 from ddesweep.kernels.compiled.integration.history import Window, pick, window
 from ddesweep.kernels.compiled.integration.lookup import THROUGH_INTEGRAL, Past, Visit, past_of
-from ddesweep.kernels.compiled.integration.runge_kutta import Attempt, attempt
 from ddesweep.kernels.compiled.integration.tolerances import instant, largest, tolerance
 from ddesweep.kernels.compiled.integration.types import (
     FLOOR,
@@ -24,6 +25,7 @@ from ddesweep.kernels.compiled.integration.types import (
     UNROLLED,
     Buffers,
     Controls,
+    Implicit,
     Inputs,
     Motion,
     Phase,
@@ -31,17 +33,17 @@ from ddesweep.kernels.compiled.integration.types import (
     Setup,
     Trail,
 )
-from ddesweep.kernels.shapes import Integers, Mask, Reals, States
+from ddesweep.kernels.shapes import Array, Integers, Mask, Reals, States
 
 _FADING = 0.98  # of a recent size, in each step
 _SAFETY = 0.8  # a shorter step than the error allows costs less than the rejections that it spares
-# A step longer than a delay takes several passes, so it pays only from this many delays up.
-_WORTH_OVERLAPPING = 3
 _VANISHED = 100  # times rtol and the longest lag so far
 _OVERSHOOT = 1.001  # of the bound
 _YOUTH = 1 / 200  # of t_end: how long a state that rises from zero takes to show its size
 _STEEPEST_RISE = 100  # the highest power of time that counts as such a rise
 _STABILITY_LIMIT = 3.3  # of the method, on the negative real axis
+_STIFF_MEMORY = 400  # attempts
+_MOSTLY_STIFF = 0.7
 
 
 class Step(NamedTuple):
@@ -52,6 +54,11 @@ class Step(NamedTuple):
     moved: Mask
     counts: Mask  # it moved, or it turned a corner
     tolerance: Reals  # the error allowed in the observed state
+    doubt: Array  # of an implicit step: its row for `Buffers.doubts`
+
+
+def _method(setup: Setup) -> Method:
+    return radau if setup.implicit else runge_kutta
 
 
 def advance(
@@ -66,7 +73,9 @@ def advance(
     )
     end = kept(jnp.where(running, _step_end(setup, inputs, motion, rows), motion.time))
     length = end - motion.time
-    tried = attempt(setup, controls, inputs, motion, rows, end)
+    start = logarithms.before_attempt(setup, motion)
+    tried = _method(setup).attempt(setup, controls, inputs, start, rows, end)
+    tried = logarithms.after_attempt(setup, motion, tried)
 
     scale, waived, jumps = tolerance(setup, controls, motion, tried, length)
     scale = kept(scale)
@@ -96,7 +105,7 @@ def advance(
     factor = jnp.clip(
         _SAFETY * jnp.exp(-0.2 * jnp.log(jnp.clip(error, 1e-10, 1e10).astype(jnp.float32))),
         0.2,
-        5.0,
+        _method(setup).MOST_GROWTH,
     )
     # A poor guess inside the step spoils the error estimate too, and another pass mends both.
     factor = jnp.where(mismatch > 2, jnp.clip(factor, 0.5, 0.9), factor)
@@ -120,6 +129,9 @@ def advance(
         state = jnp.where(sunk & (np.arange(len(state)) == 0)[:, None, None], FLOOR, state)
         floored = floored | (sunk & accepted)
     state = jnp.where(accepted, state, motion.state)
+    slope = jnp.where(accepted, tried.slope, motion.slope)
+    if setup.logs:
+        step = jnp.minimum(step, logarithms.longest_step(setup, controls, state[0], slope[0]))
     time = jnp.where(accepted, end, motion.time)
     usable = (length > 0) & (error < 1e4)
     stored = Segment(motion.time, pick(tried.segment.coefficients, setup.stored))
@@ -129,12 +141,13 @@ def advance(
             (start + inputs.delays <= time).astype(jnp.int32) for start in rows.starts[1:]
         )
     apart, slopes_apart = (largest(jnp.abs(part) / scale[0]) for part in tried.probe)
+    is_stiff = kept(running & (length * slopes_apart > 0.5 * _STABILITY_LIMIT * apart))
 
     after = motion._replace(
         time=time,
         step=jnp.where(running, step, motion.step),
         state=state,
-        slope=jnp.where(accepted, tried.slope, motion.slope),
+        slope=slope,
         largest=jnp.maximum(motion.largest, jnp.abs(state[0])),
         recent=motion.recent
         if setup.positive
@@ -147,9 +160,16 @@ def advance(
         rows=motion.rows + moved,
         cursors=cursors,
         attempts=motion.attempts + running,
-        stiff_attempts=motion.stiff_attempts
-        + (length * slopes_apart > 0.5 * _STABILITY_LIMIT * apart),
+        stiff_attempts=motion.stiff_attempts + is_stiff,
+        stiffness=motion.stiffness + running * (is_stiff - motion.stiffness) / _STIFF_MEMORY,
     )
+    doubt = None
+    if setup.implicit:
+        own = Segment(motion.time, tried.segment.coefficients[:, :1])
+        forecast = select(usable, own, motion.implicit.forecast)
+        doubts = motion.implicit.doubts + (moved & tried.is_doubtful)
+        after = after._replace(implicit=Implicit(forecast, doubts))
+        doubt = jnp.concatenate([taken[None], tried.jacobian.reshape(-1, setup.lanes)])
     if setup.starts_at_zero:
         after = after._replace(
             bound=jnp.where(accepted, bound, motion.bound),
@@ -191,6 +211,7 @@ def advance(
         moved,
         accepted if setup.switched else moved,
         scale[0, setup.observed],
+        doubt,
     )
 
 
@@ -238,7 +259,11 @@ def _step_end(setup: Setup, inputs: Inputs, motion: Motion, rows: Window | Past)
         reading = motion.time < (motion.trail.reach if setup.looks_up else largest(inputs.delays))
         end = jnp.where(reading, jnp.minimum(end, motion.time + inputs.early_step), end)
     lags = inputs.delays if isinstance(rows, Window) else motion.trail.shortest[None]
-    each = [jnp.where(motion.step >= _WORTH_OVERLAPPING * lags, jnp.inf, motion.time + lags)]
+    each = [
+        jnp.where(
+            motion.step >= _method(setup).WORTH_OVERLAPPING * lags, jnp.inf, motion.time + lags
+        )
+    ]
     if isinstance(rows, Window):
         each.append(jnp.maximum(rows.starts[-1] + lags, motion.time))
     for limits in each:
@@ -257,6 +282,8 @@ def _step_end(setup: Setup, inputs: Inputs, motion: Motion, rows: Window | Past)
 def _phase(setup: Setup, controls: Controls, motion: Motion) -> Integers:
     solution = jnp.abs(motion.state[0])
     outcomes = {
+        Phase.PAUSED: motion.attempts >= controls.quota,
+        Phase.STIFF: (motion.stiffness > _MOSTLY_STIFF) & (motion.step < controls.stiff_step),
         Phase.HISTORY_FULL: largest(motion.rows - motion.cursors) >= setup.capacity - 1,
         Phase.STEP_COLLAPSED: ~(motion.step > 4e-15 * motion.time + 1e-60 * controls.t_end),
         **({Phase.SLIDING: motion.switching.slides} if setup.switched else {}),

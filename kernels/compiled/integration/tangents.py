@@ -12,8 +12,10 @@ import numpy as np
 
 from ddesweep.kernels.batching.loops import kept, select
 from ddesweep.kernels.batching.widths import HISTORY_ROWS
-from ddesweep.kernels.compiled.integration.history import columns_of, pick, read_cells
+from ddesweep.kernels.compiled.integration.history import columns_of, read_cells
+from ddesweep.kernels.compiled.integration.logarithms import measured_tangents
 from ddesweep.kernels.compiled.integration.lookup import located, oldest_kept
+from ddesweep.kernels.compiled.integration.tolerances import tangent_units
 from ddesweep.kernels.compiled.integration.types import (
     POWERS,
     STEPS_PER_ROUND,
@@ -49,14 +51,14 @@ def renormalise(
     motion = motion._replace(
         unit=jnp.where(adapting, jnp.maximum(motion.unit, motion.largest), motion.unit)
     )
-    vectors = motion.state[1:] / motion.unit
+    unit = tangent_units(setup, motion, motion.state[0])
+    vectors = motion.state[1:] / unit
     if len(setup.stored):
         count = 6 + 2 * setup.tangents
         shares = (np.arange(count, dtype=np.int32)[:, None] + 0.5) / count
         rows = oldest + (shares * (motion.rows - oldest)).astype(jnp.int32)
-        past = read_cells(setup, history, rows[:, None], columns_of(setup)[0, 1:, None]) / pick(
-            motion.unit, setup.stored
-        )
+        cells = read_cells(setup, history, rows[:, None], columns_of(setup)[0, :, None])
+        past = measured_tangents(setup, motion, cells[1:], cells[0])
         # With no delay the past is no part of the state.
         past = jnp.where(motion.spans, past / math.sqrt(count), 0.0)
         vectors = jnp.concatenate([vectors, past.reshape(setup.tangents, -1, setup.lanes)], axis=1)
@@ -84,7 +86,7 @@ def renormalise(
     # A violent start can flatten a tangent that the attractor would not. It gets a second life.
     second_start = _SECOND_START * controls.transient
     revived = due & ~alive & (growth.since < second_start) & (motion.time >= second_start)
-    seeds = np.random.default_rng(1).normal(size=(*motion.state[1:].shape[:2], 1)) * motion.unit
+    seeds = np.random.default_rng(1).normal(size=(*motion.state[1:].shape[:2], 1)) * unit
     state = _mixed(mixing, motion.state).at[1:].add(jnp.where(revived[:, None], seeds, 0.0))
     motion = motion._replace(state=state, slope=_mixed(mixing, motion.slope), latest=latest)
     if setup.switched:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ddesweep.kernels.compiled.integration.runge_kutta import Attempt
+from ddesweep.kernels.compiled.integration.attempts import Attempt
 from ddesweep.kernels.compiled.integration.types import FLOOR, NOISE_SHARE, Controls, Motion, Setup
 from ddesweep.kernels.shapes import Array, Mask, Reals, States, Vectors
 
@@ -44,6 +44,11 @@ def instant(controls: Controls, time: Reals) -> Reals:
     return 2e-14 * time + 1e-15 * controls.t_end
 
 
+def tangent_units(setup: Setup, motion: Motion, state: States) -> States:
+    """Against which a tangent is measured at `state`."""
+    return jnp.where(motion.is_relative, state, motion.unit) if setup.logs else motion.unit
+
+
 def tolerance(
     setup: Setup, controls: Controls, motion: Motion, tried: Attempt, length: Reals
 ) -> Tolerance:
@@ -79,10 +84,9 @@ def tolerance(
         & (motion.usual_step * speed > controls.rtol * motion.largest)
     )
     # Tangents are kept near length 1.
-    lengths = jnp.stack(
-        [jnp.maximum(largest(tangent / motion.unit), 1e-3) for tangent in sizes[1:]]
-    )
-    tangents = jnp.clip(controls.rtol, *_TANGENT_RTOLS) * lengths[:, None] * motion.unit
+    unit = tangent_units(setup, motion, sizes[0])
+    lengths = jnp.stack([jnp.maximum(largest(tangent / unit), 1e-3) for tangent in sizes[1:]])
+    tangents = jnp.clip(controls.rtol, *_TANGENT_RTOLS) * lengths[:, None] * unit
     if setup.clips:  # a root of a state that rises from zero has an infinite derivative
         tangents = jnp.maximum(tangents, instant(controls, motion.time) * jnp.abs(tried.slope[1:]))
     return Tolerance(

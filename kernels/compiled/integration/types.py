@@ -10,6 +10,7 @@ import numpy as np
 
 from ddesweep.kernels.model.expression import TIME, Node
 from ddesweep.kernels.model.memory import Chain
+from ddesweep.kernels.model.per_capita import in_logarithms
 from ddesweep.kernels.model.rows import picked, stacked
 from ddesweep.kernels.model.switches import has_switches, is_partial
 from ddesweep.kernels.model.system import System
@@ -23,7 +24,6 @@ from ddesweep.kernels.shapes import (
     Mask,
     Parameters,
     Reals,
-    Scalar,
     States,
     Vectors,
 )
@@ -39,6 +39,8 @@ LARGEST_BOUND = 1e150
 # it is beyond the method's order. With very many delays, the longer sums are left to the error control.
 _KINK_TERMS = 3
 _MAX_KINKS = 128
+_MOST_JACOBIAN_ENTRIES = 2**15
+RESOLVED_TURN = 2.5  # the largest |λ|·h at which an implicit step still follows exp(λt)
 UNROLLED = 16  # the most rows that are handled one by one, which XLA vectorises better
 
 History: TypeAlias = Float[Array, "lanes capacity row_length"]  # a ring
@@ -58,6 +60,8 @@ class Phase(IntEnum):
     TOO_MANY_STEPS = 7
     SLIDING = 8
     NEGATIVE_DELAY = 9
+    PAUSED = 10  # it has used its quota
+    HIDES_GROWTH = 11  # its implicit steps passed over an instability
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,26 @@ class Setup:
     lanes: int
     capacity: int  # steps of history in each lane; a power of two
     initial: tuple[tuple[int, Node], ...] = ()  # the states that jump at t = 0, and where to
+    logs: tuple[int, ...] = ()  # the states that are stepped in their logarithms
+    implicit: bool = False
+    on_section: bool = False  # crossings of a `Section` take the place of the peaks
+
+    @cached_property
+    def stepped(self) -> System:
+        """The equations in the variables of a step."""
+        return in_logarithms(self.system, self.logs)
+
+    @property
+    def can_be_implicit(self) -> bool:
+        """Whether the implicit method takes such equations."""
+        size = len(self.history)
+        return not self.looks_up and size * (size + len(self.reads)) <= _MOST_JACOBIAN_ENTRIES
+
+    @property
+    def doubt_shape(self) -> tuple[int, int]:
+        """Of a lane's ring of doubtful steps. A row is a step's length and its Jacobian."""
+        entries = len(self.history) * (len(self.history) + len(self.reads))
+        return (16 if entries < 200 else 2) * STEPS_PER_ROUND, 1 + entries
 
     @cached_property
     def reads(self) -> np.ndarray:
@@ -167,7 +191,7 @@ class Setup:
     @property
     def peak_length(self) -> int:
         """A row of peaks is two times and the states, and with several states their integrals too."""
-        return 2 + len(self.history) * min(2, len(self.history))
+        return 2 + len(self.history) * min(2, len(self.history) + self.on_section)
 
     @property
     def head(self) -> int:
@@ -181,16 +205,20 @@ class Setup:
 
 
 class Controls(NamedTuple):
-    """The settings that all lanes share."""
+    """The settings of a stretch of integration. On the host, a number stands for all lanes."""
 
-    t_end: Scalar
-    transient: Scalar
-    samples_from: Scalar
-    rtol: Scalar
-    atol: Scalar
-    max_step: Scalar  # 0 to have it chosen
-    bound: Scalar  # a state is unbounded once it is beyond this,
-    growth: Scalar  # and has grown this many times
+    t_end: Reals
+    transient: Reals
+    samples_from: Reals
+    rtol: Reals
+    atol: Reals
+    max_step: Reals  # 0 to have it chosen
+    bound: Reals  # a state is unbounded once it is beyond this,
+    growth: Reals  # and has grown this many times
+    stiff_step: Reals = (
+        0.0  # explicit steps that stability holds under this give way to implicit ones
+    )
+    quota: Reals = np.inf  # of attempts
 
 
 class Inputs(NamedTuple):
@@ -203,6 +231,16 @@ class Inputs(NamedTuple):
     early_step: Reals  # the longest step while the history is read
     table: Float[Array, "tabled nodes lanes"]  # those states' histories, evenly spaced
     table_span: Reals
+    section: Any = None  # a `Section`, if the setup is `on_section`
+
+
+class Section(NamedTuple):
+    """Where a state, or its slope, rises through a level."""
+
+    state: Integers
+    of_slope: Mask
+    level: Reals
+    stepped_level: Reals  # the same in the variables of a step
 
 
 class Segment(NamedTuple):
@@ -239,6 +277,13 @@ class Trail(NamedTuple):
     fault: Integers  # the `Phase` that a read has led to
 
 
+class Implicit(NamedTuple):
+    """What only the implicit method carries."""
+
+    forecast: Segment  # of the solution, from the last attempt that was nearly good
+    doubts: Integers  # how many steps have been noted for the host to check
+
+
 class Motion(NamedTuple):
     """The integrator's state."""
 
@@ -251,6 +296,7 @@ class Motion(NamedTuple):
     largest: States  # max |x| so far
     recent: States  # the same, fading with each step
     unit: States  # the size against which the entries of a tangent are measured
+    is_relative: Bool[Array, "n lanes"]  # or else against the state itself, as suits a logarithm
     bound: States
     born: States  # until when a state that starts at zero stayed there; −∞ for others
     lowest: States  # 0 until such a state turns negative, and otherwise −∞
@@ -264,9 +310,11 @@ class Motion(NamedTuple):
     cursors: Int[Array, "m lanes"]  # the row that holds time − delay
     attempts: Integers
     stiff_attempts: Integers
+    stiffness: Reals  # their share of the latest few hundred
     phase: Integers
     switching: Any = None  # a `Switching`, if the setup is `switched`
     trail: Any = None  # a `Trail`, if it `looks_up`
+    implicit: Any = None  # an `Implicit`, if it is
 
 
 class Summary(NamedTuple):
@@ -308,3 +356,4 @@ class Buffers(NamedTuple):
     peaks: Float[Array, "lanes peaks peak_length"]  # a ring
     trajectory: Float[Array, "lanes samples n"]
     corners: Float[Array, "lanes capacity 2"] = None  # a ring of each piece's start and mark
+    doubts: Array = None  # a ring; see `Setup.doubt_shape`

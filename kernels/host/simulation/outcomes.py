@@ -2,20 +2,33 @@
 
 import numpy as np
 
+from ddesweep.kernels.batching.lanes import take
 from ddesweep.kernels.compiled.integration.tolerances import instant
-from ddesweep.kernels.compiled.integration.types import Controls, Growth, Motion, Phase, Setup
-from ddesweep.kernels.host.simulation.pool import Ended
+from ddesweep.kernels.compiled.integration.types import (
+    FLOOR,
+    Controls,
+    Growth,
+    Motion,
+    Phase,
+    Setup,
+)
+from ddesweep.kernels.host.simulation.drifting import drift_of
+from ddesweep.kernels.host.simulation.flights import Flight, latest_first
 from ddesweep.kernels.host.simulation.regimes import Evidence, classify
 from ddesweep.kernels.status import Regime, Status
 
 _STATUSES = {
     Phase.FINISHED: Status.OK,
     Phase.UNDERFLOWED: Status.UNDERFLOW,
+    Phase.PAUSED: Status.OK,
     Phase.STIFF: Status.STIFF,
+    Phase.HIDES_GROWTH: Status.STIFF,
     Phase.TOO_MANY_STEPS: Status.STEP_LIMIT,
     Phase.HISTORY_FULL: Status.STEP_LIMIT,
     Phase.NEGATIVE_DELAY: Status.NEGATIVE_DELAY,
 }
+_TREND, _CLEAR_TREND = 10, 1.1  # over the window: in the maxima, or between whole ranges
+_STILL = 1e-3  # of its size: the most that a constant state varies beside drifting ones
 _DOUBTFUL_SHARE = 0.02  # of an exponent
 
 
@@ -23,7 +36,7 @@ def outcomes(
     setup: Setup,
     controls: Controls,
     parameters: np.ndarray,
-    ended: Ended,
+    ended: Flight,
     blowups: np.ndarray,
     extinction: float,
 ) -> dict[str, np.ndarray]:
@@ -31,34 +44,9 @@ def outcomes(
     motion, summary, growth = ended.lanes
     window, size = controls.t_end - controls.transient, len(setup.history)
     finished, unbounded = motion.phase == Phase.FINISHED, np.isfinite(blowups)
-    status = np.select(
-        [motion.phase == phase for phase in _STATUSES], list(_STATUSES.values()), Status.UNRESOLVED
-    )
-    # A history fills up with the tiny steps of a stiff equation.
-    status[(status == Status.STEP_LIMIT) & (motion.stiff_attempts > 0.5 * motion.attempts)] = (
-        Status.STIFF
-    )
-
-    # At a singularity, or sliding along a switch, no number of steps would do.
-    status[(status != Status.OK) & (motion.step < 1e4 * instant(controls, motion.time))] = (
-        Status.UNRESOLVED
-    )
-
-    longest = setup.system.delay_values(np, parameters).max(axis=0, initial=0.0)
-    if setup.looks_up:
-        longest = motion.trail.reach
-        status[motion.phase == Phase.NEGATIVE_DELAY] = Status.NEGATIVE_DELAY
-        if setup.system.has_varying_delays:
-            status[(motion.phase == Phase.HISTORY_FULL) & (status == Status.STEP_LIMIT)] = (
-                Status.HISTORY_LIMIT
-            )
-
-    age = np.arange(summary.peak_count.max().clip(8, setup.peaks))[:, None]
-    points = np.arange(len(status))
-    peaks = ended.peaks[(summary.peak_count - 1 - age) % setup.peaks, :, points]
-    peaks[age >= summary.peak_count] = np.nan
-    peaks = peaks.swapaxes(1, 2)
-    exponents = _exponents(growth)
+    status, longest = statuses(setup, ended), longest_delays(setup, ended)
+    points, peaks = np.arange(len(status)), latest_first(ended.kept.peaks, 8)
+    exponents = exponents_of(growth)
     if setup.switched:
         exponents[..., motion.switching.blinded > controls.transient] = np.nan
     evidence = Evidence(
@@ -92,11 +80,7 @@ def outcomes(
         setup.positive,
         holds if setup.system.is_autonomous else None,
     )
-    failed = (
-        verdict.contradictory
-        | np.any(motion.waived > 10 * controls.rtol * motion.largest + controls.atol, axis=0)
-        | _tangents_missed_a_jump(setup, controls, parameters, motion)
-    )
+    failed = verdict.contradictory | is_suspect(setup, ended)
     status[finished & failed] = Status.UNRESOLVED
     finished &= ~failed
 
@@ -111,21 +95,67 @@ def outcomes(
         "peaks": np.where(verdict.regime == Regime.EQUILIBRIUM, np.nan, heights),
         "lyapunov": exponents[0],
     }
-    sampled = (finished | unbounded) & (
-        np.arange(setup.samples)[:, None, None] < summary.sample_count
-    )
+    trajectory = np.full((setup.samples, size, len(points)), np.nan)
+    for point in np.flatnonzero((finished | unbounded) & (summary.sample_count > 0)):
+        trajectory[: summary.sample_count[point], :, point] = ended.kept.trajectory[point]
+    regime = verdict.regime
+    if setup.system.is_autonomous:
+        open_ = np.flatnonzero(finished & (regime == Regime.UNDECIDED))
+        regime[open_[drift_of(setup, take(ended, open_), _STILL).is_stable]] = Regime.DRIFTING
     return {name: np.where(finished, array, np.nan) for name, array in floats.items()} | {
         "status": np.where(unbounded, Status.OK, status),
         "regime": np.where(
-            finished, verdict.regime, np.where(unbounded, Regime.UNBOUNDED, Regime.UNDECIDED)
+            finished, regime, np.where(unbounded, Regime.UNBOUNDED, Regime.UNDECIDED)
         ),
         "peaks_per_period": np.where(finished, verdict.peaks_per_period, -1),
         "extinct": finished
         & (np.maximum(np.abs(summary.low[-1]), np.abs(summary.high[-1])) < extinction),
         "blowup_time": blowups,
         "steps": motion.attempts,
-        "trajectory": np.where(sampled, ended.trajectory, np.nan),
+        "trajectory": trajectory,
     }
+
+
+def statuses(setup: Setup, ended: Flight) -> np.ndarray:
+    """[points]: why each run ended. A blow-up is `unresolved` until it is confirmed."""
+    motion = ended.lanes.motion
+    status = np.select(
+        [motion.phase == phase for phase in _STATUSES], list(_STATUSES.values()), Status.UNRESOLVED
+    )
+    # A history fills up with the tiny steps of a stiff equation.
+    is_stiff = motion.stiff_attempts > 0.5 * motion.attempts
+    status[(status == Status.STEP_LIMIT) & is_stiff] = Status.STIFF
+    # At a singularity, or sliding along a switch, no number of steps would do.
+    is_stuck = motion.step < 1e4 * instant(ended.controls, motion.time)
+    status[(status != Status.OK) & (status != Status.NEGATIVE_DELAY) & is_stuck] = Status.UNRESOLVED
+    if setup.system.has_varying_delays:
+        is_full = (motion.phase == Phase.HISTORY_FULL) & (status == Status.STEP_LIMIT)
+        status[is_full] = Status.HISTORY_LIMIT
+    return status
+
+
+def longest_delays(setup: Setup, flight: Flight) -> np.ndarray:
+    """[points], so far."""
+    if setup.looks_up:
+        return flight.lanes.motion.trail.reach
+    return flight.inputs.delays.max(axis=0, initial=0.0)
+
+
+def has_trend(ended: Flight) -> np.ndarray:
+    """[n, points]: whether a positive state has fallen or risen all through the window, or has died out."""
+    motion, (low, high, *_), _ = ended.lanes
+    changes = np.sign(np.diff(high, axis=0)).sum(axis=0)
+    least, most = np.sort(high[[0, -1]], axis=0)
+    is_clear = (most > _TREND * least) | (low[[0, -1]].max(axis=0) > _CLEAR_TREND * least)
+    is_gone = high[-1] < 1e10 * FLOOR
+    return (motion.phase == Phase.FINISHED) & ((np.abs(changes) == 3) & is_clear | is_gone)
+
+
+def is_suspect(setup: Setup, ended: Flight) -> np.ndarray:
+    """[points]: whether an error that was let pass has not been dwarfed, or the tangents missed a jump."""
+    controls, motion = ended.controls, ended.lanes.motion
+    waived = np.any(motion.waived > 10 * controls.rtol * motion.largest + controls.atol, axis=0)
+    return waived | _tangents_missed_a_jump(setup, controls, ended.inputs.parameters, motion)
 
 
 def blowup_times(motion: Motion) -> np.ndarray:
@@ -152,7 +182,7 @@ def blowup_times(motion: Motion) -> np.ndarray:
     )
 
 
-def _exponents(growth: Growth) -> np.ndarray:
+def exponents_of(growth: Growth) -> np.ndarray:
     """[3, k, points], largest first. One that error control could not see is NaN, as are all after it."""
     doubtful = np.abs(growth.doubtful) > _DOUBTFUL_SHARE * np.abs(growth.logs[0])
     doubtful = np.logical_or.accumulate(doubtful)
@@ -168,7 +198,7 @@ def _tangents_missed_a_jump(
     missed = motion.jumped > controls.transient
     for point in [] if setup.system.is_autonomous else np.flatnonzero(missed):
         time = motion.jumped[point]
-        times = time + instant(controls, time) * np.array([-1e4, -2e3, 2e3, 1e4])
+        times = time + instant(take(controls, [point]), time) * np.array([-1e4, -2e3, 2e3, 1e4])
         signals = setup.system.forcing(motion.state[0][:, [point]], parameters[:, [point]], times)
         before, across, after = np.abs(np.diff(signals)).T
         missed[point] = not np.any(across > 10 * (before + after) + 1e-9 * np.abs(signals[:, 0]))

@@ -1,126 +1,164 @@
-"""Feeds points through the kernel's lanes. A lane that ends takes the next point at once."""
+"""Feeds points through one kernel's lanes. A lane that ends takes the next point at once."""
 
-from dataclasses import replace
 from functools import lru_cache, partial
-from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ddesweep.kernels.batching import widths
 from ddesweep.kernels.batching.compiling import Compiled
 from ddesweep.kernels.batching.devices import on_device, on_host
 from ddesweep.kernels.batching.lanes import put, take
-from ddesweep.kernels.compiled.integration.kernel import integrate
-from ddesweep.kernels.compiled.integration.types import Buffers, Controls, Lanes, Phase, Setup
-from ddesweep.kernels.host.simulation.starting import starting
+from ddesweep.kernels.compiled.integration.kernel import integrate, loaded
+from ddesweep.kernels.compiled.integration.types import (
+    STEPS_PER_ROUND,
+    Buffers,
+    Lanes,
+    Phase,
+    Setup,
+)
+from ddesweep.kernels.host.simulation.audit import Audit
+from ddesweep.kernels.host.simulation.flights import Flight, flat, ragged, row_ranges
 
-_MAX_HISTORY_BYTES = 2**29
-_GROWTH = 16  # of the history, for points that fill it
 _SCOUT_SPACING = 7
 _STEPS_BEFORE_JUDGING = 20_000
 _STIFF_SHARE_OF_STEPS = 0.1
+_ROUNDS = (6, 64)  # in one call
 
-
-class Ended(NamedTuple):
-    """How each point's integration ended."""
-
-    lanes: Lanes
-    peaks: np.ndarray  # [peaks, peak_length, points], a ring
-    trajectory: np.ndarray  # [samples, n, points]
-
-
-def run_points(
-    setup: Setup,
-    controls: Controls,
-    parameters: np.ndarray,
-    max_steps: int,
-    sizes: np.ndarray | None,
-) -> Ended:
-    """Integrates at `parameters` [p, points]. `sizes` is as in `starting`."""
-    ended = _run(setup, controls, parameters, max_steps, sizes)
-    full = np.flatnonzero(ended.lanes.motion.phase == Phase.HISTORY_FULL)
-    roomier = replace(
-        setup, capacity=setup.capacity * _GROWTH, lanes=max(min(2, setup.lanes), setup.lanes // 8)
-    )
-    if len(full) and 8 * roomier.lanes * roomier.capacity * setup.row_length <= _MAX_HISTORY_BYTES:
-        put(
-            ended,
-            full,
-            run_points(roomier, controls, parameters[:, full], max_steps, take(sizes, full)),
-        )
-    return ended
+_loaded = Compiled(loaded, donated=(0,))
 
 
 @lru_cache(maxsize=32)
 def _kernel(setup: Setup) -> Compiled[tuple[Lanes, Buffers]]:
-    return Compiled(partial(integrate, setup), donated=(5,))
+    return Compiled(partial(integrate, setup), donated=(4,))
 
 
-def _run(
-    setup: Setup,
-    controls: Controls,
-    parameters: np.ndarray,
-    max_steps: int,
-    sizes: np.ndarray | None,
-) -> Ended:
-    count, size = parameters.shape[1], len(setup.system.states)
-    start = starting(setup, controls, parameters, sizes)
-    ended = Ended(
-        take(start[1], np.arange(count)),
-        # Each point's peaks lie together in memory, as in the kernel, so they are copied quickly.
-        np.moveaxis(np.zeros((count, setup.peaks, setup.peak_length)), 0, -1),
-        np.zeros((setup.samples, size, count)),
-    )
-    # Scouts go first. What they cost orders the rest, so that no slow point starts last.
-    scouts = np.arange(0, count, _SCOUT_SPACING)
-    queue = np.concatenate([scouts, np.setdiff1d(np.arange(count), scouts)])
-    cost, ordered = np.zeros(count), False
-    points = np.append(queue, [-1] * setup.lanes)[: setup.lanes]
-    inputs, lanes, first_rows = take(start, np.maximum(points, 0))
-    lanes.motion.phase[points < 0] = Phase.FINISHED
-    waiting = min(count, setup.lanes)
-    shapes = (
-        (setup.capacity, setup.row_length),
-        (setup.peaks, setup.peak_length),
-        (setup.samples, size),
-        *[(setup.capacity, 2)] * setup.looks_up,
-    )
-    buffers = Buffers(*(on_device(np.zeros((setup.lanes, *shape))) for shape in shapes))
-    while np.any(points >= 0):
-        # Often enough that few lanes idle, and seldom enough that the host costs little.
-        rounds = np.int32(np.clip(np.median(lanes.motion.attempts[points >= 0]) // 400, 6, 64))
-        lanes, buffers = _kernel(setup)(controls, rounds, inputs, lanes, first_rows, buffers)
-        lanes = on_host(lanes)
-        _give_up_on_slow(lanes, controls, max_steps)
-        busy = points >= 0
-        cost[points[busy]] = (lanes.motion.attempts / lanes.motion.time)[busy]
-        if not ordered and waiting >= len(scouts) + setup.lanes // 2 * (len(scouts) > setup.lanes):
-            around = sliding_window_view(np.pad(cost, _SCOUT_SPACING - 1), 2 * _SCOUT_SPACING - 1)
-            nearby = around.max(axis=1)[queue[waiting:]]
-            queue[waiting:], ordered = queue[waiting:][np.argsort(-nearby, kind="stable")], True
-        done = np.flatnonzero(busy & (lanes.motion.phase != Phase.RUNNING))
-        if not len(done):
-            continue
-        kept = (
-            np.moveaxis(np.asarray(buffer)[done], 0, -1)
-            for buffer in (buffers.peaks, buffers.trajectory)
+class Pool:
+    """The lanes of one `setup`. With `keeps_history`, a point that has ended can go on later."""
+
+    def __init__(self, setup: Setup, max_steps: float, keeps_history: bool) -> None:
+        self.setup, self.max_steps, self.keeps_history = setup, max_steps, keeps_history
+        shapes = (
+            (setup.capacity, setup.row_length),
+            (setup.peaks, setup.peak_length),
+            (setup.samples, len(setup.history)),
+            (setup.capacity, 2) if setup.looks_up else None,
+            setup.doubt_shape if setup.implicit else None,
         )
-        put(ended, points[done], Ended(take(lanes, done), *kept))
-        points[done] = -1
-        refilled = done[: count - waiting]
-        points[refilled] = queue[waiting : waiting + len(refilled)]
-        put((inputs, lanes, first_rows), refilled, take(start, points[refilled]))
-        waiting += len(refilled)
-    return ended
+        self.buffers = Buffers(
+            *(each and on_device(np.zeros((setup.lanes, *each))) for each in shapes)
+        )
+
+    def run(self, start: Flight, audit: Audit | None = None) -> Flight:
+        """Until every point has ended. The implicit method's doubtful steps go to `audit`."""
+        setup, count = self.setup, len(start.is_implicit)
+        ended, queue = take(start, np.arange(count)), _Queue(start.controls.quota, setup.lanes)
+        first = queue.next(setup.lanes)
+        points = np.pad(first, (0, setup.lanes - len(first)), constant_values=-1)
+        controls, inputs, lanes = take(start[:3], np.maximum(points, 0))
+        lanes.motion.phase[points < 0] = Phase.FINISHED
+        self._load(np.arange(len(first)), take(start, first))
+        most = setup.doubt_shape[0] // STEPS_PER_ROUND if setup.implicit else _ROUNDS[1]
+        while np.any(busy := points >= 0):
+            # Often enough that few lanes idle, and seldom enough that the host costs little.
+            usual = np.median(lanes.motion.attempts[busy]) // 400 if queue.waits else most
+            rounds = np.int32(min(max(usual, _ROUNDS[0]), most))
+            lanes, self.buffers = _kernel(setup)(controls, rounds, inputs, lanes, self.buffers)
+            motion = (lanes := on_host(lanes)).motion
+            if audit and len(noted := np.flatnonzero(motion.implicit.doubts)):
+                rings = np.asarray(self.buffers.doubts)
+                for lane in noted:
+                    audit.note(points[lane], rings[lane, : motion.implicit.doubts[lane]].copy())
+                motion.implicit.doubts[:], rings = 0, None  # a view would keep it from being reused
+            began = start.lanes.motion.time[points]
+            progress = (motion.time - began) / (controls.t_end - began)
+            _give_up_on_slow(lanes, progress, self.max_steps)
+            queue.learn(points[busy], (motion.attempts / progress)[busy])
+            if not len(done := np.flatnonzero(busy & (motion.phase != Phase.RUNNING))):
+                continue
+            finished = take(lanes, done)
+            put((ended.lanes, ended.kept), points[done], (finished, self._saved(done, finished)))
+            points[done] = -1
+            if len(following := queue.next(len(done))):
+                refilled, fresh = done[: len(following)], take(start, following)
+                points[refilled] = following
+                put((controls, inputs, lanes), refilled, fresh[:3])
+                self._load(refilled, fresh)
+        return ended
+
+    def _load(self, places: np.ndarray, flight: Flight) -> None:
+        """Writes the points' rows into the rings of the lanes at `places`."""
+        rings = list(self.buffers)
+        for which, span in enumerate(row_ranges(self.setup, flight.lanes)):
+            if span is None:
+                continue
+            points, ages, rows = flat(flight.kept[which])
+            cells = np.stack([places[points], (span[1][points] - 1 - ages) % rings[which].shape[1]])
+            chunk = widths.loaded_rows(rows.shape[1])
+            spare = -len(rows) % chunk
+            cells = np.pad(cells, ((0, 0), (0, spare)), constant_values=self.setup.lanes)
+            rows = np.pad(rows, ((0, spare), (0, 0)))
+            for first in range(0, len(rows), chunk):
+                part = slice(first, first + chunk)
+                rings[which] = _loaded(rings[which], cells[:, part], rows[part])
+        self.buffers = Buffers(*rings)
+
+    def _saved(self, places: np.ndarray, lanes: Lanes) -> Buffers:
+        """The rows of the `lanes` that have ended at `places`."""
+        goes_on, saved = self.keeps_history | (lanes.motion.phase == Phase.STIFF), []
+        for name, span in row_ranges(self.setup, lanes)._asdict().items():
+            if span is None:
+                saved.append(None)
+                continue
+            rings, (firsts, ends) = np.asarray(getattr(self.buffers, name)), span
+            firsts = np.where(goes_on | (name in ("peaks", "trajectory")), firsts, ends)
+            each = zip(places.tolist(), firsts.tolist(), ends.tolist(), strict=True)
+            saved.append(ragged([_unwound(rings[lane], first, end) for lane, first, end in each]))
+        return Buffers(*saved)
 
 
-def _give_up_on_slow(lanes: Lanes, controls: Controls, max_steps: int) -> None:
+def _unwound(ring: np.ndarray, first: int, end: int) -> np.ndarray:
+    if end <= len(ring):
+        return ring[first:end].copy()
+    return ring.take(np.arange(first, end), axis=0, mode="wrap")
+
+
+class _Queue:
+    """The dearest points go first, so that none starts last. Without `quotas`, scouts find which those are."""
+
+    def __init__(self, quotas: np.ndarray, lanes: int) -> None:
+        count, self.taken = len(quotas), 0
+        self.costs, self.order = np.zeros(count), np.argsort(-quotas, kind="stable")
+        self.scouting = np.inf
+        if np.isinf(quotas).all():
+            scouts = np.arange(0, count, _SCOUT_SPACING)
+            self.order = np.concatenate([scouts, np.setdiff1d(self.order, scouts)])
+            self.scouting = len(scouts) + lanes // 2 * (len(scouts) > lanes)
+
+    @property
+    def waits(self) -> bool:
+        return self.taken < len(self.order)
+
+    def next(self, count: int) -> np.ndarray:
+        points = self.order[self.taken : self.taken + count].copy()
+        self.taken += len(points)
+        return points
+
+    def learn(self, points: np.ndarray, costs: np.ndarray) -> None:
+        self.costs[points] = costs
+        if self.taken >= self.scouting:
+            padded, rest = np.pad(self.costs, _SCOUT_SPACING - 1), self.order[self.taken :]
+            nearby = sliding_window_view(padded, 2 * _SCOUT_SPACING - 1).max(axis=1)[rest]
+            rest[:], self.scouting = rest[np.argsort(-nearby, kind="stable")], np.inf
+
+
+def _give_up_on_slow(lanes: Lanes, progress: np.ndarray, max_steps: float) -> None:
     """Ends the lanes that have used their steps, and at once those that plainly will."""
     motion = lanes.motion
     stiff = motion.stiff_attempts > 0.5 * motion.attempts
     allowed = np.where(stiff, _STIFF_SHARE_OF_STEPS * max_steps, max_steps)
     hopeless = (motion.attempts > _STEPS_BEFORE_JUDGING) & (
-        motion.attempts * controls.t_end > 3 * allowed * motion.time
+        motion.attempts > 3 * allowed * progress
     )
     slow = (motion.phase == Phase.RUNNING) & (hopeless | (motion.attempts > allowed))
     motion.phase[slow] = np.where(stiff, Phase.STIFF, Phase.TOO_MANY_STEPS)[slow]

@@ -17,6 +17,11 @@ from ddesweep.kernels.status import Status
 _MOST_STATES, _MOST_DELAYS = 64, 256
 
 
+def has_few_roots(system: System) -> bool:
+    """Whether its roots can be counted in the time of a simulation."""
+    return len(system.states) <= _MOST_STATES and len(system.delays) <= _MOST_DELAYS
+
+
 def holds(
     system: System,
     parameters: np.ndarray,
@@ -29,7 +34,7 @@ def holds(
 
     States that are `absent` [n, points] have been zero all along, and cannot invade.
     """
-    if len(final) > _MOST_STATES or len(system.delays) > _MOST_DELAYS:
+    if not has_few_roots(system):
         return np.zeros(final.shape[1], bool)
     system = system.for_few_calls()
     state, near, _ = corrected(system, final, parameters)
@@ -42,26 +47,34 @@ def holds(
     # Just off such a line, its root at zero is just off zero.
     line, stable = np.where(found, np.nan, 0.01 / t_end), np.zeros(len(found), bool)
     lanes = np.flatnonzero(usable)
-    stable[lanes] = _is_stable(system, *take((state, parameters, absent, line), lanes))
+    stable[lanes] = _holds_at(system, *take((state, parameters, absent, line), lanes))
     return stable
 
 
-def _is_stable(
+def _holds_at(
     system: System, state: np.ndarray, parameters: np.ndarray, absent: np.ndarray, line: np.ndarray
 ) -> np.ndarray:
-    """[points]: whether no root is right of `line`, or of the axis where that is NaN."""
-    linear, idle = linearise(system)(state, parameters), absent | absent[:, None]
-    matrices = np.where(idle, 0.0, linear.matrices)
-    neutral = None if linear.neutral is None else np.where(idle, 0.0, linear.neutral)
-    stable: np.ndarray = np.asarray(np.isfinite(matrices).all(axis=(0, 1, 2)))
-    rest = AtRest(
-        parameters, state, matrices, neutral, np.where(stable, Status.OK, Status.UNRESOLVED)
-    )
+    _, _, matrices, neutral = linearise(system)(state, parameters)
+    rest = without_absent(AtRest(parameters, state, matrices, neutral, 0 * line), absent)
+    sound = np.isfinite(rest.matrices).all(axis=(0, 1, 2))
     try:
-        lanes = np.flatnonzero(stable & ~unsummed(system, rest))
+        status = np.where(sound, Status.OK, Status.UNRESOLVED)
+        return is_stable(system, rest._replace(status=status), line)
     except CoarseRuleError:
-        return _is_stable(system.finer, state, parameters, absent, line)
-    points, stable[:] = points_of(system, rest), False
+        return _holds_at(system.finer, state, parameters, absent, line)
+
+
+def without_absent(rest: AtRest, absent: np.ndarray) -> AtRest:
+    """With no part for the states that are `absent` [n, points]."""
+    idle = absent | absent[:, None]
+    neutral = None if rest.neutral is None else np.where(idle, 0.0, rest.neutral)
+    return rest._replace(matrices=np.where(idle, 0.0, rest.matrices), neutral=neutral)
+
+
+def is_stable(system: System, rest: AtRest, line: np.ndarray) -> np.ndarray:
+    """[points]: whether no root is right of `line`, or of the axis where that is NaN."""
+    lanes = np.flatnonzero((rest.status == Status.OK) & ~unsummed(system, rest))
+    points, stable = points_of(system, rest), np.zeros(len(line), bool)
     band = np.nan_to_num(line[lanes] / points.slow(lanes), nan=AXIS_BAND)
     stable[lanes] = unstable_counts(points, lanes, False, band) == 0
     return stable

@@ -1,12 +1,15 @@
 """A simulation from start to verdict, with the further runs that some points need."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ddesweep.kernels.batching.lanes import put, take
 from ddesweep.kernels.compiled.integration.types import Controls, Phase, Setup
-from ddesweep.kernels.host.simulation.outcomes import blowup_times, outcomes
-from ddesweep.kernels.host.simulation.pool import Ended, run_points
-from ddesweep.kernels.host.simulation.starting import with_initial
+from ddesweep.kernels.host.simulation.flights import Flight
+from ddesweep.kernels.host.simulation.integrator import Integrator
+from ddesweep.kernels.host.simulation.outcomes import blowup_times, has_trend, outcomes
+from ddesweep.kernels.host.simulation.starting import starting, with_initial
 
 _PILOT_RTOL = 1e-3
 _CHECKING_RTOLS = (1e-11, 1e-6)  # the range of the looser one of two runs
@@ -16,15 +19,25 @@ _FURTHER_GROWTH = 1e20
 
 
 def simulate(
-    setup: Setup, controls: Controls, parameters: np.ndarray, max_steps: int, extinction: float
+    setup: Setup,
+    controls: Controls,
+    parameters: np.ndarray,
+    max_steps: int,
+    extinction: float,
+    method: str,
 ) -> dict[str, np.ndarray]:
     """The task's variables at `parameters` [p, points], with points last."""
     everyone = np.arange(parameters.shape[1])
     start = with_initial(setup, parameters, setup.system.values(np, setup.history, parameters))
+    integrator = Integrator(max_steps, may_switch=method == "auto")
 
-    def run(points: np.ndarray, sizes: np.ndarray | None = None, **changes: float) -> Ended:
-        changed = controls._replace(**{name: np.float64(value) for name, value in changes.items()})
-        return run_points(setup, changed, parameters[:, points], max_steps, take(sizes, points))
+    absolute = np.zeros(start.shape, bool)
+
+    def run(points: np.ndarray, sizes: np.ndarray | None = None, **changes: float) -> Flight:
+        flight = starting(setup, controls._replace(**changes), *take((parameters, sizes), points))
+        flight.is_implicit[:] = method == "implicit"
+        flight.lanes.motion.is_relative[absolute[:, points]] = False
+        return integrator.run(setup, flight)
 
     # Tangents need a unit for each state, and one that starts at zero shows it only as it moves.
     sizes, from_zero = np.abs(start), np.flatnonzero(np.any(start == 0, axis=0))
@@ -34,6 +47,11 @@ def simulate(
         ).lanes.motion.largest
     ended = run(everyone, sizes)
 
+    # Against a population that dies out or invades, a tangent would not show that rate.
+    absolute[:] = ended.lanes.motion.is_relative & has_trend(ended) & (setup.tangents > 0)
+    if len(again := np.flatnonzero(absolute.any(axis=0))):
+        put(ended, again, run(again, sizes))
+
     over = np.flatnonzero(ended.lanes.motion.phase == Phase.OVER_BOUND)
     if controls.growth and len(over):
         # A tiny seed can grow that much and then level off.
@@ -41,22 +59,28 @@ def simulate(
         levelled = np.flatnonzero(_levels_off(further))
         put(ended, over[levelled], take(further, levelled))
 
-    # Errors that an instability has magnified can set the time of a blow-up, or be its whole cause.
     times = blowup_times(ended.lanes.motion)
-    unbounded = np.flatnonzero(np.isfinite(times))
-    if len(unbounded):
-        loose = float(np.clip(controls.rtol, *_CHECKING_RTOLS))
-        first, second = (
-            times[unbounded]
-            if rtol == controls.rtol
-            else blowup_times(run(unbounded, rtol=rtol).lanes.motion)
-            for rtol in (loose, _TIGHTER * loose)
+    if len(unbounded := np.flatnonzero(np.isfinite(times))):
+        times[unbounded] = confirmed_blowups(
+            lambda rtol: run(unbounded, rtol=rtol), controls.rtol, times[unbounded]
         )
-        times[unbounded] = np.where(np.abs(first - second) <= _SAME_TIME * second, second, np.nan)
     return outcomes(setup, controls, parameters, ended, times, extinction)
 
 
-def _levels_off(ended: Ended) -> np.ndarray:
+def confirmed_blowups(run: Callable[[float], Flight], rtol: float, times: np.ndarray) -> np.ndarray:
+    """The `times` that were found at `rtol`, or NaN where a `run` at another tolerance disagrees.
+
+    Errors that an instability has magnified can set the time of a blow-up, or be its whole cause.
+    """
+    loose = float(np.clip(rtol, *_CHECKING_RTOLS))
+    first, second = (
+        times if each == rtol else blowup_times(run(each).lanes.motion)
+        for each in (loose, _TIGHTER * loose)
+    )
+    return np.where(np.abs(first - second) <= _SAME_TIME * second, second, np.nan)
+
+
+def _levels_off(ended: Flight) -> np.ndarray:
     """[points]: whether the run finished, with no state still growing fast."""
     summary = ended.lanes.summary
     *_, third, last = np.maximum(np.abs(summary.low), np.abs(summary.high))

@@ -1,0 +1,71 @@
+"""What is asked about a solution, and what is answered."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddesweep.kernels.compiled.integration.types import Setup
+from ddesweep.kernels.model.expression import Node
+from ddesweep.kernels.status import Regime, Status
+
+
+class Question(NamedTuple):
+    """What holds for all the solutions of a run."""
+
+    setup: Setup  # with no tangents
+    period: Node | None  # of the forcing
+    rtol: float
+    budget: float  # oscillations
+    max_steps: int
+    method: str
+    conserves: bool  # a sum of the states, which errors and nudges would shift for good
+    collocates: bool  # Newton's method can take its cycles,
+    always_newton: bool  # and is to check every one
+
+
+class Fates(NamedTuple):
+    """Arrays end in [solutions]."""
+
+    status: np.ndarray
+    regime: np.ndarray
+    period: np.ndarray
+    lyapunov: np.ndarray
+    settling_time: np.ndarray
+    steps: np.ndarray
+    has_absent: np.ndarray  # some state has been zero all along
+    minimum: np.ndarray  # [n, solutions], as are the rest
+    maximum: np.ndarray
+    mean: np.ndarray
+    drift: np.ndarray
+
+    @classmethod
+    def undecided(cls, states: int, count: int) -> "Fates":
+        """For `count` solutions."""
+        return cls(
+            np.full(count, Status.OK),
+            np.full(count, Regime.UNDECIDED),
+            *np.full((3, count), np.nan),  # type: ignore[call-arg]
+            np.zeros(count, int),
+            np.zeros(count, bool),
+            *np.full((4, states, count), np.nan),
+        )
+
+    @property
+    def is_open(self) -> np.ndarray:
+        """[solutions]: neither decided nor flagged."""
+        return (self.status == Status.OK) & (self.regime == Regime.UNDECIDED)
+
+    def record(
+        self,
+        which: np.ndarray,
+        regime: Regime,
+        extent: tuple[np.ndarray, ...],
+        lyapunov: np.ndarray | float,
+        period: np.ndarray | float = np.nan,
+        drift: np.ndarray | float = 0.0,
+    ) -> None:
+        """`extent` is the minimum, the maximum and the mean, which a state with a `drift` does not have."""
+        self.regime[which], self.lyapunov[which], self.period[which] = regime, lyapunov, period
+        self.drift[:, which] = drift
+        for known, values in zip((self.minimum, self.maximum, self.mean), extent, strict=True):
+            known[:, which] = np.where(drift == 0, values, np.nan)

@@ -1,0 +1,172 @@
+"""How long each leg is, and at what tolerance it is run."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddesweep.kernels.compiled.integration.types import Controls, Section, Setup
+from ddesweep.kernels.host.attractors import forcing
+from ddesweep.kernels.host.attractors.fates import Question
+from ddesweep.kernels.host.attractors.judging import TIGHTER, Notes, Signs
+from ddesweep.kernels.host.attractors.legs import FEWEST_STEPS, Leg, continued, section_for
+from ddesweep.kernels.host.linearising import linearise
+from ddesweep.kernels.host.roots.scales import fastest_rate, slowest_rate
+from ddesweep.kernels.host.simulation.flights import Flight
+from ddesweep.kernels.host.simulation.forcing import history_pulse_widths, pulse_widths
+from ddesweep.kernels.host.simulation.resting import has_few_roots
+from ddesweep.kernels.host.simulation.starting import Histories, first_delays, starting
+
+_FIRST_LEG = 12  # times the model's time scale
+_WIDEST_SCALES = 1e6
+_STEPS = 1200  # that a leg is meant to take, at least
+_GROWTH = 0.6  # of the steps so far, at most
+_MOST_LENGTHENING = 16
+_SPARE_STEPS = 3  # times those that are expected
+_DELAYS = 4.2  # in a leg, so that each quarter holds one
+_TURNS = 2.6
+_CONFIRMING = 0.4  # of the time so far, in which what was slow to settle does so further
+_FORCED_PERIODS = 20  # over which a forced cycle's exponent is averaged
+_ALIGNING = 0.2  # of a leg, for new tangents
+_STIFF = 3000  # explicit steps in a turn
+_UNBOUNDED = 1e50  # times a state's start
+_FULL_SWING = 0.1  # of a state's size. Smaller ones get a tighter tolerance,
+_LEAST_SHARE, _TIGHTEST = 1e-4, 1e-12  # up to these
+_EXACT_TOTAL = 1e-3  # of the tolerance, where errors add up in a conserved total
+
+
+class Starts(NamedTuple):
+    """Arrays end in [solutions]."""
+
+    parameters: np.ndarray
+    histories: Histories | None = None  # or else the model's own
+
+
+class Clock(NamedTuple):
+    """Arrays are [solutions]."""
+
+    scale: np.ndarray  # of time, at the start
+    onset: np.ndarray  # from which the forcing has settled
+    max_step: np.ndarray  # that cannot pass over a pulse of it
+    effort: np.ndarray  # the steps so far, as they would have been at the usual tolerance
+    legs: np.ndarray
+
+
+def time_scales(question: Question, starts: Starts) -> tuple[np.ndarray, np.ndarray]:
+    """[solutions]: the slowest at the start, with the delays and the forcing; and the forcing's onset."""
+    setup, (parameters, histories) = question.setup, starts
+    system, state = setup.system, _first_state(setup, starts)
+    scale = first_delays(setup, parameters, histories).max(axis=0, initial=0.0)
+    if question.period is not None:
+        scale = np.maximum(scale, system.values(np, [question.period], parameters)[0])
+    if has_few_roots(system):
+        matrices = linearise(system.for_few_calls())(state, parameters).matrices
+        strength = np.nan_to_num(np.abs(matrices), posinf=0).sum(axis=0)
+        fastest = fastest_rate(strength)
+        slowest = np.maximum(slowest_rate(strength, fastest), fastest / _WIDEST_SCALES)
+        scale = np.where(strength.any(axis=(0, 1)), np.maximum(scale, 1 / slowest), scale)
+    scale = np.where(scale > 0, scale, 1.0)
+    if system.is_autonomous or question.period is not None:
+        return scale, 0 * scale
+    return scale, forcing.onsets(system, state, parameters, scale)
+
+
+def _first_state(setup: Setup, starts: Starts) -> np.ndarray:
+    if starts.histories is None:
+        return setup.system.values(np, setup.history, starts.parameters)
+    return starts.histories.final
+
+
+def _usual_rtol(question: Question) -> float:
+    return question.rtol * (_EXACT_TOTAL if question.conserves else 1)
+
+
+def first_leg(
+    question: Question, starts: Starts, t_end: np.ndarray | None = None
+) -> tuple[Clock, Flight]:
+    """With a `t_end`, it has all the steps that a solution may take."""
+    setup, parameters = question.setup, starts.parameters
+    (scale, onset), count = time_scales(question, starts), parameters.shape[1]
+    typical = np.abs(_first_state(setup, starts))
+    typical, max_step = 0.93 * np.where(typical > 0, typical, 1.0), np.full(count, np.inf)
+    spans = 10 ** np.ceil(np.log10(np.maximum(_FIRST_LEG * scale, np.nan_to_num(onset, posinf=0))))
+    for span in [] if setup.system.is_autonomous else np.unique(spans):
+        lanes = spans == span
+        max_step[lanes] = pulse_widths(setup.system, typical[:, lanes], parameters[:, lanes], span)
+    quota, t_end = (_STEPS, _FIRST_LEG * scale) if t_end is None else (question.max_steps, t_end)
+    rtol, steps = max(_usual_rtol(question), _TIGHTEST), np.minimum(max_step, t_end / FEWEST_STEPS)
+    controls = Controls(t_end, 0.0, np.inf, rtol, 0.0, steps, 0.0, _UNBOUNDED, scale / _STIFF, quota)
+    flight = starting(setup, controls, parameters, None, starts.histories)
+    flight.is_implicit[:] = question.method == "implicit"
+    longest = flight.inputs.delays.max(axis=0, initial=0.0)
+    nowhere = Section(np.zeros(count, np.int32), np.zeros(count, bool), *np.full((2, count), np.nan))
+    early_step = history_pulse_widths(setup, parameters, longest)
+    inputs = flight.inputs._replace(section=nowhere, early_step=early_step)
+    return Clock(scale, onset, max_step, *np.zeros((2, count))), flight._replace(inputs=inputs)
+
+
+def next_leg(
+    question: Question,
+    setup: Setup,
+    ended: Flight,
+    leg: Leg,
+    signs: Signs,
+    notes: Notes,
+    clock: Clock,
+    has_new_tangents: bool,
+) -> Flight:
+    """Each is a share of all before it, by their steps, so that none runs far past the verdict. Updates `clock`."""
+    motion, returns, pattern = ended.lanes.motion, signs.returns, signs.pattern
+    now, lanes = motion.time, np.arange(len(leg.length))
+    rtol = _tolerance(question, leg, notes, motion.attempts)
+    before = (_usual_rtol(question) / ended.controls.rtol) ** 0.2  # the steps that a tolerance costs
+    clock.effort[:] += motion.attempts / np.where(notes.tightenings > 0, before, 1)
+    pace = np.maximum(leg.length, motion.step) / motion.attempts.clip(1)
+    turn = (returns.times[0] - returns.times[(returns.count - 1).clip(0), lanes]) / (returns.count - 1)
+
+    length = np.minimum(pace * np.maximum(_STEPS, _GROWTH * clock.effort), _MOST_LENGTHENING * now)
+    left = np.maximum(question.budget - notes.turns, 0.3 * question.budget) * turn
+    length = np.fmax(np.maximum(np.fmin(length, 1.05 * left), _DELAYS * leg.longest), _TURNS * turn)
+    period = np.where(pattern.length > 0, pattern.period, notes.period)
+    periods = np.maximum(2, np.ceil(leg.longest / period / 2) * 2)
+    periods = np.maximum(periods, 0 if setup.system.is_autonomous else _FORCED_PERIODS)
+    # Just past a return, so that the leg holds that many whole periods.
+    wait = np.mod(returns.times[0] - now, period)
+    needed = np.where(wait < 0.02 * period, wait + period, wait) + (periods + 0.02) * period
+    is_tight = notes.tightenings > 0
+    length = np.where(is_tight, np.fmax(needed, _CONFIRMING * (now - clock.onset)), length)
+    length = np.where(is_tight & ~leg.is_whole, np.maximum(length, ended.controls.t_end - leg.began), length)
+    steps = length / pace * np.maximum(ended.controls.rtol / rtol, 1) ** 0.2
+    length = np.where(now < clock.onset, clock.onset - now + 1e-9 * now, length)
+
+    aligning = _ALIGNING * length * has_new_tangents * (now >= clock.onset)
+    stiff_step = np.fmax(np.where(returns.count > 1, turn, now), leg.longest) / _STIFF
+    controls = ended.controls._replace(
+        t_end=now + aligning + length,
+        transient=now + aligning,
+        rtol=rtol,
+        stiff_step=stiff_step,
+        quota=np.minimum(_SPARE_STEPS * np.maximum(steps, _STEPS) * (1 + setup.tangents), question.max_steps),
+    )
+    section = section_for(setup, leg, clock.legs)
+    section = Section(*(np.where(pattern.length > 0, old, new) for old, new in zip(ended.inputs.section, section, strict=True)))
+    return continued(setup, ended, controls, section, clock.max_step)
+
+
+def _tolerance(question: Question, leg: Leg, notes: Notes, steps: np.ndarray) -> np.ndarray:
+    """[solutions]. Errors are relative to a state's size, but what is judged is its swing, or its advance."""
+    late = np.where(leg.is_running | leg.is_gone, 0.0, (leg.high - leg.low)[2:].max(axis=0) / leg.size)
+    late = np.where(leg.is_whole, np.nan_to_num(late).max(axis=0), 1.0)
+    share = np.where(leg.is_running.any(axis=0) & (late == 0), 1.0, late / _FULL_SWING)
+    advance = FEWEST_STEPS * np.abs(leg.drift) * leg.length / (steps * leg.size)
+    share = np.minimum(share, np.where(leg.is_running, advance, 1.0).min(axis=0))
+    # In steps of ten, so that it stays the same while a cycle is confirmed.
+    share = 10 ** np.floor(np.log10(np.nan_to_num(share, nan=1.0).clip(_LEAST_SHARE, 1)))
+    rtol = np.minimum(question.rtol * share, _usual_rtol(question)) / TIGHTER**notes.tightenings
+    return np.maximum(rtol, _TIGHTEST)
+
+
+def one_period(setup: Setup, ended: Flight, period: np.ndarray) -> Flight:
+    """A leg that is sampled all through."""
+    now = ended.lanes.motion.time
+    controls = ended.controls._replace(t_end=now + period, transient=now, samples_from=now)
+    return continued(setup, ended, controls, ended.inputs.section, ended.inputs.max_step)

@@ -1,0 +1,163 @@
+"""What a solution's returns to a section say: whether they repeat, calm down or wander."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddesweep.kernels.batching.lanes import take
+from ddesweep.kernels.host.attractors.approach import is_closing_in
+from ddesweep.kernels.host.attractors.legs import Leg
+from ddesweep.kernels.host.simulation.cycles import spread
+from ddesweep.kernels.host.simulation.flights import latest_first, lengths_of
+
+MOST_RETURNS = 128  # in one period
+_MOST_CALMING = 16  # returns in a pattern that is approached slowly
+_SLOPE_WEIGHT = 0.1  # a polynomial's slope is less exact than its value
+_SMALL = 0.15  # of the swing: a pattern that repeats this well may be a cycle's
+_FEWEST_IN_A_QUARTER = 3
+
+
+class Returns(NamedTuple):
+    """Latest first, padded with NaN. Arrays end in [solutions]."""
+
+    count: np.ndarray
+    times: np.ndarray  # [returns, solutions]
+    states: np.ndarray  # [returns, n, solutions]
+    integrals: np.ndarray
+    # [returns, marks, solutions]: all that is known of each return and of the turn before it, as shares of sizes.
+    marks: np.ndarray
+
+
+def returns_of(rows: np.ndarray, leg: Leg) -> Returns:
+    """From the kept `rows` of the section."""
+    table, size = latest_first(rows, 2), len(leg.final)
+    times, slopes, states, integrals = table[:, 0], table[:, 1], *np.split(table[:, 2:], 2, axis=1)
+
+    def since_the_last(values: np.ndarray) -> np.ndarray:
+        return -np.diff(values, axis=0, append=np.nan)
+
+    turns, swing = since_the_last(times), relative_swing(leg)
+    usual = spread(times) / (lengths_of(rows) - 1)
+    values = np.where(
+        leg.is_running, since_the_last(states) / (leg.drift * usual) * swing, states / leg.size
+    )
+    means = since_the_last(integrals) / (turns[:, None] * leg.size)
+    own = np.stack([_SLOPE_WEIGHT * slopes / np.fmax.reduce(np.abs(slopes)), turns / usual], axis=1)
+    marks = np.concatenate([values, np.where(leg.is_running, np.nan, means), own * swing], axis=1)
+    marks[:, : 2 * size] = np.where(np.tile(leg.is_gone, (2, 1)), np.nan, marks[:, : 2 * size])
+    return Returns(lengths_of(rows), times, states, integrals, marks)
+
+
+def relative_swing(leg: Leg) -> np.ndarray:
+    """[solutions]: of the state that swings most, up to 1. It is 1 where only running states move."""
+    swing = leg.swing.max(axis=0)
+    return np.where(leg.is_running.any(axis=0) & (swing < 1e-6), 1.0, swing.clip(max=1))
+
+
+def _gaps(marks: np.ndarray, lag: int) -> np.ndarray:
+    """[returns − lag, solutions]: between each return and the one `lag` before it."""
+    return np.fmax.reduce(np.abs(marks[:-lag] - marks[lag:]), axis=1)
+
+
+class Pattern(NamedTuple):
+    """The shortest one in which the latest returns repeat. Arrays end in [solutions]."""
+
+    length: np.ndarray  # in returns; 0 where there is none
+    periods: np.ndarray  # whole ones in each half of the leg
+    period: np.ndarray  # over the later half
+    earlier_period: np.ndarray
+    drift: np.ndarray  # of the marks, over the later half
+    shorter: np.ndarray  # the misfit of the best pattern that divides this one
+    mean: np.ndarray  # [n, solutions], over the later half
+    rate: np.ndarray  # of each state
+
+
+def pattern_of(returns: Returns, tolerance: np.ndarray) -> Pattern:
+    """To within `tolerance` [solutions]."""
+    count, misfits = len(tolerance), np.full((1 + MOST_RETURNS, len(tolerance)), np.inf)
+    length, shorter = np.zeros(count, int), np.full(count, np.inf)
+    for lag in range(1, MOST_RETURNS + 1):
+        if not len(lanes := np.flatnonzero((length == 0) & (returns.count >= 2 * lag))):
+            break
+        # The latest alone rules out most, and is far cheaper.
+        misfits[lag, lanes] = _gaps(returns.marks[[0, lag]][..., lanes], 1)[0]
+        lanes = lanes[misfits[lag, lanes] <= tolerance[lanes]]
+        misfits[lag, lanes] = np.fmax.reduce(_gaps(returns.marks[: 2 * lag, :, lanes], lag))
+        found = lanes[misfits[lag, lanes] <= tolerance[lanes]]
+        length[found] = lag
+        for divisor in (each for each in range(1, lag) if len(found) and not lag % each):
+            own = np.fmax.reduce(_gaps(returns.marks[: 2 * lag, :, found], divisor))
+            shorter[found] = np.minimum(shorter[found], own)
+    step, lanes = length.clip(1), np.arange(count)
+    periods = (returns.count - 1).clip(0) // (2 * step)
+    back, rows = np.maximum(periods, 1) * step, np.arange(len(returns.times))[:, None]
+    first, middle, last = (returns.times[(k * back).clip(max=len(rows) - 1), lanes] for k in (2, 1, 0))
+    latest = np.take_along_axis(returns.marks, (rows % step)[:, None], axis=0)
+    departures = np.fmax.reduce(np.abs(returns.marks - latest), axis=1)
+    drift = np.fmax.reduce(np.where(rows <= back, departures, 0.0))
+    mean, rate = (
+        (each[0] - each[back.clip(max=len(rows) - 1), :, lanes].T) / (last - middle)
+        for each in (returns.integrals, returns.states)
+    )
+    period, earlier = (np.array([last - middle, middle - first]) * step / back)
+    return Pattern(length, periods, period, earlier, drift, shorter, mean, rate)
+
+
+class Calming(NamedTuple):
+    """The shortest pattern that the returns are closing in on. Arrays end in [solutions]."""
+
+    length: np.ndarray  # 0 where there is none
+    distances: np.ndarray  # [4, solutions]: its misfit in each quarter of the returns, earliest first
+    quarter: np.ndarray  # in time
+    period: np.ndarray
+
+
+def calming_of(returns: Returns, swing: np.ndarray) -> Calming:
+    """`swing` [solutions] is the `relative_swing`."""
+    count = len(swing)
+    found = Calming(np.zeros(count, int), np.full((4, count), np.nan), *np.full((2, count), np.nan))
+    for lag in range(1, _MOST_CALMING + 1):
+        share = (returns.count - lag - 1) // (4 * lag) * lag
+        if not len(lanes := np.flatnonzero((found.length == 0) & (share >= max(lag, _FEWEST_IN_A_QUARTER)))):
+            continue
+        marks, times, share = take((returns.marks, returns.times, share), lanes)
+        squares = np.nan_to_num(_gaps(marks, lag)) ** 2
+        places = np.arange(len(squares))[:, None] / share
+        distances = np.sqrt([_faded_mean(squares, places - k, share) for k in (3, 2, 1, 0)])
+        good = np.flatnonzero(is_closing_in(distances) & (distances[-1] < _SMALL * swing[lanes]))
+        quarter = (times[0, good] - times[4 * share[good], good]) / 4
+        lanes, latest = lanes[good], times[0, good] - times[share[good], good]
+        found.length[lanes], found.distances[:, lanes] = lag, distances[:, good]
+        found.quarter[lanes], found.period[lanes] = quarter, latest * lag / share[good]
+    return found
+
+
+def _faded_mean(values: np.ndarray, places: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Over the `count` rows whose `places` are from 0 to 1. A weight that fades at both ends averages out a modulation."""
+    middles = (places + 0.5 / count).clip(0, 1)
+    weights = (middles * (1 - middles)) ** 2
+    return (weights * values).sum(axis=0) / weights.sum(axis=0)
+
+
+class Wandering(NamedTuple):
+    """Of the mark that varies most. Arrays are [solutions]."""
+
+    unsteadiness: np.ndarray  # the change in its deviation from one half of the leg to the other, as a share
+    is_modulated: np.ndarray  # it rises and falls, and fits no short pattern
+
+
+def wandering_of(returns: Returns) -> Wandering:
+    """For solutions with many returns."""
+    lanes, spreads = np.arange(len(returns.count)), spread(returns.marks)
+    values = returns.marks[:, np.nan_to_num(spreads).argmax(axis=0), lanes]
+    half, width = (returns.count - 1) // 2, spread(values)
+    rows, deviations = np.arange(len(values))[:, None], []
+    for places in (rows / half, rows / half - 1):
+        mean = _faded_mean(np.nan_to_num(values), places, half)
+        deviations.append(np.sqrt(_faded_mean(np.nan_to_num(values - mean) ** 2, places, half)))
+    changes = np.diff(values, axis=0)
+    travel = np.minimum(*(np.nansum(np.maximum(way * changes, 0), axis=0) for way in (1, -1)))
+    is_modulated = travel > 3 * width
+    for lag in range(1, _MOST_CALMING + 1):
+        is_modulated &= np.fmax.reduce(np.abs(values - values[rows[:, 0] % lag])) > 0.3 * width
+    return Wandering(np.abs(deviations[0] / deviations[1] - 1), is_modulated)

@@ -1,0 +1,93 @@
+"""Takes points to their ends, by whichever method and with as much history as each turns out to need."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ddesweep.kernels.batching import widths
+from ddesweep.kernels.batching.lanes import put, take
+from ddesweep.kernels.compiled.integration.types import POWERS, Implicit, Phase, Segment, Setup
+from ddesweep.kernels.host.simulation.audit import Audit
+from ddesweep.kernels.host.simulation.flights import Flight, lengths_of
+from ddesweep.kernels.host.simulation.pool import Pool
+
+_MAX_HISTORY_BYTES = 2**29
+_GROWTH = 16  # of the history, for points that fill it
+_SHORTENINGS = 3  # of the longest step, for points whose steps passed over an instability
+
+
+class Integrator:
+    """It keeps its kernels' buffers from one run to the next."""
+
+    def __init__(self, max_steps: float, *, may_switch: bool, keeps_history: bool = False) -> None:
+        self.max_steps, self.may_switch, self.keeps_history = max_steps, may_switch, keeps_history
+        self.pools: dict[Setup, Pool] = {}
+
+    def run(self, setup: Setup, start: Flight) -> Flight:
+        """Points that prove stiff go on from there by the implicit method."""
+        may_switch = self.may_switch and setup.can_be_implicit
+        ended = take(start, np.arange(len(start.is_implicit)))
+        ended.controls.stiff_step[:] *= may_switch
+        if len(explicit := np.flatnonzero(~start.is_implicit)):
+            put(ended, explicit, self._with_room(setup, take(ended, explicit))[0])
+        motion = ended.lanes.motion
+        turned = may_switch & (motion.phase == Phase.STIFF)
+        if len(stiff := np.flatnonzero(start.is_implicit | turned)):
+            before = motion.attempts[stiff]
+            motion.phase[turned], ended.is_implicit[stiff] = Phase.RUNNING, True
+            motion.attempts[stiff] = motion.stiff_attempts[stiff] = motion.stiffness[stiff] = 0
+            put(ended, stiff, self._implicitly(setup, take(ended, stiff)))
+            motion.attempts[stiff] += before
+        return ended
+
+    def _implicitly(self, setup: Setup, start: Flight) -> Flight:
+        """A run whose steps were too long for a growing mode is done again, with steps that follow it."""
+        setup = replace(
+            setup, implicit=True, lanes=widths.implicit(setup.lanes, len(setup.history))
+        )
+        motion = start.lanes.motion
+        forecast = Segment(motion.time, np.zeros((POWERS, *motion.state[:1].shape)))
+        start = _carrying(start, Implicit(forecast, np.zeros_like(motion.attempts)))
+        ended, missed = self._with_room(setup, start)
+        points = np.arange(len(missed))
+        for tries_left in range(_SHORTENINGS, -1, -1):
+            points, missed = points[missed > 0], missed[missed > 0]
+            ended.lanes.motion.phase[points] = Phase.HIDES_GROWTH
+            needed = (start.controls.t_end - motion.time)[points] * missed
+            is_worth = (needed <= self.max_steps) & (missed < np.inf)
+            if not tries_left or not len(points := points[is_worth]):
+                break
+            again = take(start, points)
+            again.inputs.max_step[:] = np.minimum(again.inputs.max_step, 1 / missed[is_worth])
+            again.lanes.motion.step[:] = np.minimum(again.lanes.motion.step, again.inputs.max_step)
+            again, missed = self._with_room(setup, again)
+            put(ended, points, again)
+        return _carrying(ended, None)
+
+    def _with_room(self, setup: Setup, start: Flight) -> tuple[Flight, np.ndarray]:
+        """Also `Audit.missed`. A point that fills its history is run again with more."""
+        count = len(start.is_implicit)
+        ended, missed = take(start, np.arange(count)), np.zeros(count)
+        ended.lanes.motion.phase[:] = Phase.HISTORY_FULL
+        if len(fitting := np.flatnonzero(lengths_of(start.kept.history) < setup.capacity)):
+            if setup not in self.pools:
+                self.pools[setup] = Pool(setup, self.max_steps, self.keeps_history)
+            part = take(start, fitting)
+            audit = Audit(setup.stepped, part) if setup.implicit else None
+            put(ended, fitting, self.pools[setup].run(part, audit))
+            missed[fitting] = audit.missed() if audit else 0
+        full = np.flatnonzero(ended.lanes.motion.phase == Phase.HISTORY_FULL)
+        lanes = max(min(2, setup.lanes), setup.lanes // 8)
+        roomier = replace(setup, capacity=setup.capacity * _GROWTH, lanes=lanes)
+        if len(full) and 8 * lanes * roomier.capacity * setup.row_length <= _MAX_HISTORY_BYTES:
+            again = take(start, full)
+            if setup.looks_up:  # what the smaller ring had lost stays lost
+                motion = again.lanes.motion
+                motion.trail.floor[:] = motion.rows - lengths_of(again.kept.history)
+            put((ended, missed), full, self._with_room(roomier, again))
+        return ended, missed
+
+
+def _carrying(flight: Flight, implicit: Implicit | None) -> Flight:
+    motion = flight.lanes.motion._replace(implicit=implicit)
+    return flight._replace(lanes=flight.lanes._replace(motion=motion))
