@@ -38,7 +38,7 @@ class AttractorsSettings:
     histories: int = 1
     seed: int = 0
     max_attractors: int = 8
-    budget: float = 2000.0
+    budget: float = 1000.0
     max_steps: int = 2_000_000
     rtol: float = 1e-6
     newton: bool | None = None  # default: in runs of up to 200 solutions
@@ -66,7 +66,12 @@ class Attractors(HistoryTask):
         self.solutions = problem.size * settings.histories
         lanes = widths.attractors(self.solutions, self.entries)
         self.setup = replace(
-            self.setup, samples=_SAMPLES, peaks=_RETURNS, lanes=lanes, capacity=_CAPACITY, on_section=True
+            self.setup,
+            samples=_SAMPLES,
+            peaks=_RETURNS,
+            lanes=lanes,
+            capacity=_CAPACITY,
+            on_section=True,
         )
         self.conserves, self.hints = False, np.zeros((len(self.system.states), 0))
 
@@ -90,7 +95,9 @@ class Attractors(HistoryTask):
             "minimum": Variable("least value on the attractor", dimensions=per_state),
             "maximum": Variable("greatest value on the attractor", dimensions=per_state),
             "mean": Variable("time average on the attractor", dimensions=per_state),
-            "drift": Variable("mean rate of a state that moves on without end", dimensions=per_state),
+            "drift": Variable(
+                "mean rate of a state that moves on without end", dimensions=per_state
+            ),
             "lyapunov": Variable("largest Lyapunov exponent"),
             "settling_time": Variable("by when the solution had reached the attractor"),
             "steps": Variable("steps attempted", "int32"),
@@ -126,7 +133,9 @@ class Attractors(HistoryTask):
         with suppress(ModelError):
             require_collocable(model)
             require_continuous(model)
-            collocates = (self.system.is_autonomous or model.period is not None) and not self.conserves
+            collocates = (
+                self.system.is_autonomous or model.period is not None
+            ) and not self.conserves
         return Question(
             self.for_device(self.setup, settings.rtol),
             None if self.system.is_autonomous else model.period,
@@ -166,12 +175,20 @@ class Attractors(HistoryTask):
 
         model, system, found = self.problem.model, self.system.for_few_calls(), []
         _, firsts = np.unique(
-            samples[[name in system.coefficient_names for name in system.parameters]], axis=1, return_index=True
+            samples[[name in system.coefficient_names for name in system.parameters]],
+            axis=1,
+            return_index=True,
         )
         for parameters in (samples[:, [first]] for first in firsts):
-            given = [system.values(np, nodes, parameters) for nodes in (model.guess, model.history) if nodes]
+            given = [
+                system.values(np, nodes, parameters)
+                for nodes in (model.guess, model.history)
+                if nodes
+            ]
             given = np.hstack(given)
-            states = all_equilibria(system, parameters, model.positive, given[:, np.isfinite(given).all(axis=0)])
+            states = all_equilibria(
+                system, parameters, model.positive, given[:, np.isfinite(given).all(axis=0)]
+            )
             # Of endless ones, such as a pendulum has, the nearest will do.
             order = np.argsort(np.abs(states - given[:, -1:]).sum(axis=0), kind="stable")
             found.append(states[:, order[:_MOST_HINTS]])
@@ -184,7 +201,9 @@ class Attractors(HistoryTask):
 
         parameters = self.problem.vectors(self.problem.values(block))
         own = fates_of(self.question, Starts(parameters))
-        return own._asdict() | (self._coexisting(parameters, own) if self.settings.histories > 1 else {})
+        return own._asdict() | (
+            self._coexisting(parameters, own) if self.settings.histories > 1 else {}
+        )
 
     def _coexisting(self, parameters: np.ndarray, own: "Fates") -> dict[str, np.ndarray]:
         from ddesweep.kernels.batching.lanes import joined, take
@@ -198,7 +217,7 @@ class Attractors(HistoryTask):
         if setup.history_varies or setup.initial or setup.remembering:
             constant = (number(1),) * len(setup.history)
             question = question._replace(setup=replace(setup, history=constant, initial=()))
-        others = fates_of(question, starts)
+        others = fates_of(question._replace(always_newton=bool(self.settings.newton)), starts)
         history = self.system.values(np, setup.history, parameters)
         angles = angle_states(self.system, history[:, :1], parameters[:, :1])
         results = {
@@ -207,13 +226,23 @@ class Attractors(HistoryTask):
             if name not in own._fields
         }
         for point in range(points):
-            fates = joined([take(own, [point]), take(others, slice(point * count, (point + 1) * count))])
+            fates = joined(
+                [take(own, [point]), take(others, slice(point * count, (point + 1) * count))]
+            )
             sizes = np.abs(np.hstack([fates.minimum, fates.maximum, history[:, [point]]]))
             firsts, shares = census(fates, angles, _ALIKE * np.fmax.reduce(sizes, axis=1))
-            results["n_attractors"][point], results["undecided_share"][point] = len(firsts), max(0, round(1 - sum(shares), 12))
-            if len(firsts) > (room := len(results["basin_share"])) and own.status[point] == Status.OK:
+            results["n_attractors"][point], results["undecided_share"][point] = (
+                len(firsts),
+                max(0, round(1 - sum(shares), 12)),
+            )
+            if (
+                len(firsts) > (room := len(results["basin_share"]))
+                and own.status[point] == Status.OK
+            ):
                 own.status[point] = Status.OVERFLOW
             results["basin_share"][: len(firsts), point] = shares[:room]
             for name in ("regime", "period", "lyapunov", "minimum", "maximum"):
-                results[f"attractor_{name}"][: len(firsts), ..., point] = getattr(fates, name)[..., firsts[:room]].T
+                results[f"attractor_{name}"][: len(firsts), ..., point] = getattr(fates, name)[
+                    ..., firsts[:room]
+                ].T
         return results

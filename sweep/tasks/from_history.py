@@ -16,7 +16,7 @@ from ddesweep.kernels.model.per_capita import per_capita_states
 from ddesweep.tasks.base import Task
 
 _FIRST_CAPACITY = 1024
-_LEAST_IN_LOGS = 1e-200  # of a start
+_IN_LOGS = (1e-200, 1e12)  # the range of a start: δx/x must not overflow if it dies out
 _TIGHTEST_IN_LOGS = 1e-10  # rounding a logarithm costs up to three digits
 _SAMPLES = 16  # of the grid
 
@@ -78,7 +78,9 @@ class HistoryTask(Task):
         return tuple(
             state
             for state in per_capita_states(self.system)
-            if all(np.all(part > _LEAST_IN_LOGS) for part, _ in self.problem.scan(starts[state]))
+            if all(
+                np.all(part.clip(*_IN_LOGS) == part) for part, _ in self.problem.scan(starts[state])
+            )
         )
 
     def require_tables(self, t_end: float) -> None:

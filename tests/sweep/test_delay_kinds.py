@@ -10,7 +10,7 @@ from scipy.optimize import brentq, newton
 from scipy.special import gamma, gammainc
 
 import ddesweep
-from ddesweep.kernels.host.simulation import pool
+from ddesweep.kernels.host.simulation import integrator
 
 ENDLESS = 2**31 - 1
 NEUTRAL = at_zero({"x": "-a*x - b*x(t - tau) - c*x'(t - tau)"}, a=1, b=2, c=0.5, tau=1)
@@ -206,7 +206,7 @@ def test_varying_delays_that_cross_a_jump_vanish_and_turn_negative(monkeypatch):
     exact = [4 - 2 * np.log(2 * np.log(2) - 0.5), np.log(10.1), -0.996329380, series]
     assert result.final[0].values == near(exact, 3e-9)
     assert meanings(result.status) == ["ok", "negative_delay"]
-    monkeypatch.setattr(pool, "_MAX_HISTORY_BYTES", 0)
+    monkeypatch.setattr(integrator, "_MAX_HISTORY_BYTES", 0)
     short = simulated(equations, history, 10, {"k": [0, 0]}, model, max_step=1e-3)
     assert meanings(short.status) == ["history_limit"] * 2
 

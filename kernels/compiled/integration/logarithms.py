@@ -16,7 +16,6 @@ from ddesweep.kernels.compiled.integration.tolerances import largest
 from ddesweep.kernels.compiled.integration.types import FLOOR, POWERS, Controls, Motion, Setup
 from ddesweep.kernels.shapes import Array, Reals, States, Vectors
 
-_HEADROOM = 2.0**150  # δx/x is kept over this, or it could overflow where x is at the floor
 _GAUSS, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 # Gauss's rule errs by 4e-13·Δ¹⁰ on an exponential that changes by Δ. That is rtol at this times rtol^0.1.
 _MOST_CHANGE = 17.0
@@ -39,16 +38,10 @@ def _in_rows(
     return kept(namespace(first).stack(rows, axis=-2))
 
 
-def _factors(vectors: int) -> np.ndarray:
-    return np.where(np.arange(vectors) == 0, 1.0, _HEADROOM)[:, None]
-
-
 def logged(setup: Setup, vectors: Vectors) -> Vectors:
     """[v, n, lanes], in the variables of a step."""
     xp = namespace(vectors)
-    return _in_rows(
-        setup, None, lambda x: xp.concatenate([xp.log(x[:1]), x[1:] / (_HEADROOM * x[0])]), vectors
-    )
+    return _in_rows(setup, None, lambda x: xp.concatenate([xp.log(x[:1]), x[1:] / x[0]]), vectors)
 
 
 def unlogged(setup: Setup, values: Array, states: Sequence[int] | None = None) -> Array:
@@ -61,7 +54,7 @@ def measured_tangents(setup: Setup, motion: Motion, tangents: Array, values: Arr
     unit, is_relative = (pick(each, setup.stored) for each in (motion.unit, motion.is_relative))
 
     def measured(_: Array, tangent: Array, value: Array, unit: Reals, is_relative: Array) -> Array:
-        return _HEADROOM * tangent * jnp.where(is_relative, 1.0, jnp.exp(value) / unit)
+        return tangent * jnp.where(is_relative, 1.0, jnp.exp(value) / unit)
 
     return _in_rows(
         setup, setup.stored, measured, tangents / unit, tangents, values, unit, is_relative
@@ -78,7 +71,7 @@ def before_attempt(setup: Setup, motion: Motion) -> Motion:
 
     def rates(slope: Array, state: Array) -> Array:
         own = slope[:1] / state[0]
-        return jnp.concatenate([own, (slope[1:] - own * state[1:]) / (_HEADROOM * state[0])])
+        return jnp.concatenate([own, (slope[1:] - own * state[1:]) / state[0]])
 
     slope = _in_rows(setup, None, rates, motion.slope, motion.state)
     return motion._replace(state=logged(setup, motion.state), slope=slope)
@@ -88,20 +81,19 @@ def after_attempt(setup: Setup, motion: Motion, tried: Attempt) -> Attempt:
     """With all but the polynomial in the states themselves."""
     if not setup.logs:
         return tried
-    factors, values = _factors(len(tried.state)), unlogged(setup, tried.state[0])
+    values = unlogged(setup, tried.state[0])
     sizes = kept(jnp.maximum(values, motion.state[0]))
 
     def state_of(u: Array, x: Array) -> Array:
-        return jnp.concatenate([x[None], _HEADROOM * x * u[1:]])
+        return jnp.concatenate([x[None], x * u[1:]])
 
     def slope_of(rate: Array, state: Array) -> Array:
-        own = jnp.maximum(state[0], FLOOR) * factors * rate
+        own = jnp.maximum(state[0], FLOOR) * rate
         return jnp.concatenate([own[:1], own[1:] + rate[0] * state[1:]])
 
     def scaled(part: Array, states: np.ndarray | None = None) -> Array:
         by = sizes if states is None else pick(sizes, states)
-        weights = factors if part.ndim == 3 else 1.0
-        return _in_rows(setup, states, lambda each, size: each * (size * weights), part, by)
+        return _in_rows(setup, states, jnp.multiply, part, by)
 
     state = _in_rows(setup, None, state_of, tried.state, values)
     return tried._replace(

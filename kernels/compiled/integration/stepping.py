@@ -206,7 +206,9 @@ def advance(
     }
     after = after._replace(**kept(changed))
     return Step(
-        after._replace(phase=jnp.where(running, _phase(setup, controls, after), motion.phase)),
+        after._replace(
+            phase=jnp.where(running, _phase(setup, controls, after, is_stiff & moved), motion.phase)
+        ),
         tried.segment,
         moved,
         accepted if setup.switched else moved,
@@ -279,11 +281,13 @@ def _step_end(setup: Setup, inputs: Inputs, motion: Motion, rows: Window | Past)
     return jnp.where(motion.attempts == 0, motion.time, end)
 
 
-def _phase(setup: Setup, controls: Controls, motion: Motion) -> Integers:
+def _phase(setup: Setup, controls: Controls, motion: Motion, is_stiff: Mask) -> Integers:
     solution = jnp.abs(motion.state[0])
     outcomes = {
         Phase.PAUSED: motion.attempts >= controls.quota,
-        Phase.STIFF: (motion.stiffness > _MOSTLY_STIFF) & (motion.step < controls.stiff_step),
+        Phase.STIFF: is_stiff
+        & (motion.stiffness > _MOSTLY_STIFF)
+        & (motion.step < controls.stiff_step),
         Phase.HISTORY_FULL: largest(motion.rows - motion.cursors) >= setup.capacity - 1,
         Phase.STEP_COLLAPSED: ~(motion.step > 4e-15 * motion.time + 1e-60 * controls.t_end),
         **({Phase.SLIDING: motion.switching.slides} if setup.switched else {}),

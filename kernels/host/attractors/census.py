@@ -24,12 +24,20 @@ class Census(NamedTuple):
 def angle_states(system: System, state: np.ndarray, parameters: np.ndarray) -> np.ndarray:
     """[n]: those to which the equations let 2π be added, by a trial near `state` [n, 1]."""
     size, random = len(state), np.random.default_rng(0)
-    slots = np.where(state != 0, state, 1.0) * random.uniform(0.5, 1.5, (len(system.delays) + 1, size, 1))
+    slots = np.where(state != 0, state, 1.0) * random.uniform(
+        0.5, 1.5, (len(system.delays) + 1, size, 1)
+    )
     shifts = np.hstack([np.zeros((size, 1)), 2 * np.pi * np.eye(size), np.eye(size)])
     lanes = np.zeros(shifts.shape[1])
-    rates = np.stack(np.broadcast_arrays(*system.rates(np, slots + shifts, parameters + lanes, 0.37 + lanes), lanes)[:-1])
+    rates = np.stack(
+        np.broadcast_arrays(
+            *system.rates(np, slots + shifts, parameters + lanes, 0.37 + lanes), lanes
+        )[:-1]
+    )
     turned, moved = np.split(np.abs(rates[:, 1:] - rates[:, :1]), 2, axis=1)
-    return np.all(turned <= 1e-9 * moved + 1e-13 * np.abs(rates[:, :1]), axis=0) & np.all(np.abs(slots) < 1e6, axis=(0, 2))
+    return np.all(turned <= 1e-9 * moved + 1e-13 * np.abs(rates[:, :1]), axis=0) & np.all(
+        np.abs(slots) < 1e6, axis=(0, 2)
+    )
 
 
 def census(fates: Fates, angles: np.ndarray, floor: np.ndarray) -> Census:
@@ -46,7 +54,9 @@ def census(fates: Fates, angles: np.ndarray, floor: np.ndarray) -> Census:
         if not fates.has_absent[members].all():
             groups.append(members)
     groups.sort(key=lambda members: -len(members))
-    return Census([int(each[0]) for each in groups], [len(each) / len(is_decided) for each in groups])
+    return Census(
+        [int(each[0]) for each in groups], [len(each) / len(is_decided) for each in groups]
+    )
 
 
 def _are_alike(fates: Fates, angles: np.ndarray, floor: np.ndarray) -> np.ndarray:
@@ -55,10 +65,22 @@ def _are_alike(fates: Fates, angles: np.ndarray, floor: np.ndarray) -> np.ndarra
     turns = 2 * np.pi * np.round((fates.mean - fates.mean[:, :1]) / (2 * np.pi))
     gaps = np.abs(values - values[..., :1] - np.where(angles[:, None], turns, 0.0))
     ranges = np.fmax(fates.maximum - fates.minimum, (fates.maximum - fates.minimum)[:, :1])
-    slack = _SAME * np.where(angles[:, None], 1.0, np.abs(values[..., :1]).max(axis=0)) + floor[:, None]
+    slack = (
+        _SAME * np.where(angles[:, None], 1.0, np.abs(values[..., :1]).max(axis=0)) + floor[:, None]
+    )
     rates = np.abs(fates.drift - fates.drift[:, :1]) / np.abs(fates.drift[:, :1]).max().clip(1e-300)
     if regime in _SAME_RANGE:
-        slack = slack + ranges * np.array([_SAME_RANGE[regime]] * 2 + [min(_SAME_MEAN, _SAME_RANGE[regime])])[:, None, None]
-    differs = np.any(gaps > slack, axis=(0, 1)) | (np.abs(fates.period / fates.period[0] - 1) > _SAME)
+        slack = (
+            slack
+            + ranges
+            * np.array([_SAME_RANGE[regime]] * 2 + [min(_SAME_MEAN, _SAME_RANGE[regime])])[
+                :, None, None
+            ]
+        )
+        # A phase wanders at random there.
+        gaps[:, angles] = rates[angles] = 0
+    differs = np.any(gaps > slack, axis=(0, 1)) | (
+        np.abs(fates.period / fates.period[0] - 1) > _SAME
+    )
     differs |= np.any(rates > _SAME_RANGE.get(regime, _SAME), axis=0)
     return (fates.regime == regime) & ~differs

@@ -1,4 +1,4 @@
-"""What is asked about a solution, and what is answered."""
+"""What is asked about a solution, what is remembered on its way, and what is answered."""
 
 from typing import NamedTuple
 
@@ -21,6 +21,34 @@ class Question(NamedTuple):
     conserves: bool  # a sum of the states, which errors and nudges would shift for good
     collocates: bool  # Newton's method can take its cycles,
     always_newton: bool  # and is to check every one
+
+
+class Known(NamedTuple):
+    """The equilibrium that each solution was last near. Arrays end in [solutions]."""
+
+    state: np.ndarray
+    abscissa: np.ndarray
+    pace: np.ndarray  # the size of the terms that make up the rightmost root
+
+    @classmethod
+    def nothing(cls, states: int, count: int) -> "Known":
+        """For `count` solutions."""
+        return cls(np.full((states, count), np.nan), *np.full((2, count), np.nan))
+
+
+class Notes(NamedTuple):
+    """What is remembered of each solution from leg to leg. Arrays end in [solutions]."""
+
+    known: Known
+    tightenings: np.ndarray  # of the tolerance, while a cycle is confirmed
+    period: np.ndarray  # at the tolerance before the present one
+    stretch: np.ndarray  # of a tangent, over the latest legs that have all looked chaotic
+    turns: np.ndarray
+
+    @classmethod
+    def blank(cls, states: int, count: int) -> "Notes":
+        """For `count` solutions."""
+        return cls(Known.nothing(states, count), *np.zeros((4, count)))
 
 
 class Fates(NamedTuple):
@@ -54,6 +82,10 @@ class Fates(NamedTuple):
     def is_open(self) -> np.ndarray:
         """[solutions]: neither decided nor flagged."""
         return (self.status == Status.OK) & (self.regime == Regime.UNDECIDED)
+
+    def forget(self, which: np.ndarray) -> None:
+        """Takes back what `record` has said."""
+        self.record(which, Regime.UNDECIDED, (np.array(np.nan),) * 3, np.nan, drift=np.nan)
 
     def record(
         self,

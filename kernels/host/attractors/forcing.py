@@ -14,7 +14,9 @@ _BALANCED = 1e-5
 _LATER = np.geomspace(1, 1e4, 509)  # times the present
 
 
-def signals(system: System, state: np.ndarray, parameters: np.ndarray, times: np.ndarray) -> np.ndarray:
+def signals(
+    system: System, state: np.ndarray, parameters: np.ndarray, times: np.ndarray
+) -> np.ndarray:
     """[rows, times]: the rates at one constant `state` [n, 1], and the delays."""
     state, parameters = state + 0 * times, parameters + 0 * times
     past = np.where(system.slope_reads[:, None], 0.0, state[system.reads[:, 1]])
@@ -28,7 +30,9 @@ def _arbitrary(sizes: np.ndarray) -> np.ndarray:
     return shares * np.where(sizes > 0, sizes, 1.0)
 
 
-def onsets(system: System, start: np.ndarray, parameters: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def onsets(
+    system: System, start: np.ndarray, parameters: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
     """[solutions]: the time from which the forcing keeps to its late range; infinite if it has none."""
     # Uneven, so that no period can hide between the samples.
     places = (np.arange(_SAMPLES) + np.random.default_rng(0).random(_SAMPLES)) / _SAMPLES
@@ -47,9 +51,15 @@ def onsets(system: System, start: np.ndarray, parameters: np.ndarray, scale: np.
         strays = times[~np.all((values >= low - slack) & (values <= high + slack), axis=0)]
         earlier = np.ptp(values[:, -2 * _LATE : -_LATE], axis=1)[:, None]
         last = strays.max(initial=0.0)
-        return 1.01 * last if last < times[-_LATE] / 3 and np.all(high - low <= 10 * earlier + slack) else np.inf
+        return (
+            1.01 * last
+            if last < times[-_LATE] / 3 and np.all(high - low <= 10 * earlier + slack)
+            else np.inf
+        )
 
-    names = system.forcing_inputs(state, parameters) if system.is_opaque else _timed(system, parameters)
+    names = (
+        system.forcing_inputs(state, parameters) if system.is_opaque else _timed(system, parameters)
+    )
     return once_each(np.vstack([scale, names]), onset)
 
 
@@ -80,4 +90,9 @@ def stays_at_rest(
         signals(system, at, parameters, now * _LATER)[: len(state)]
         for at in (state, _arbitrary(sizes))
     )
-    return bool(np.all(np.ptp(here, axis=1) <= _BALANCED * np.ptp(nearby, axis=1) + _ROUNDING * np.abs(nearby).max(axis=1)))
+    return bool(
+        np.all(
+            np.ptp(here, axis=1)
+            <= _BALANCED * np.ptp(nearby, axis=1) + _ROUNDING * np.abs(nearby).max(axis=1)
+        )
+    )

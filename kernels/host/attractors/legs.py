@@ -42,7 +42,9 @@ class Leg(NamedTuple):
     is_running: np.ndarray  # it moves on without end, as a phase does
     is_gone: np.ndarray  # it has all but died out, and is not coming back
     drift: np.ndarray  # the mean rate of one that is running, and otherwise 0
-    stretch: np.ndarray  # [3, 2, solutions]: exponents times `length`, over the window and each half
+    stretch: (
+        np.ndarray
+    )  # [3, 2, solutions]: exponents times `length`, over the window and each half
 
     @property
     def swing(self) -> np.ndarray:
@@ -127,7 +129,9 @@ def continued(
         controls,
         ended.inputs._replace(kinks=kinks, max_step=max_step, section=section),
         Lanes(motion, blank_summary(size, count), growth),
-        ended.kept._replace(peaks=no_rows(count, setup.peak_length), trajectory=no_rows(count, size)),
+        ended.kept._replace(
+            peaks=no_rows(count, setup.peak_length), trajectory=no_rows(count, size)
+        ),
         ended.is_implicit,
     )
 
@@ -139,7 +143,11 @@ def with_tangents(setup: Setup, ended: Flight, leg: Leg) -> Flight:
     if len(motion.state) == 1 + setup.tangents:
         return ended
     is_relative = np.isin(np.arange(size), setup.logs)[:, None] & ~has_trend(ended)
-    unit = np.where(leg.is_gone, leg.largest, np.where(leg.is_running, np.abs(leg.drift) * motion.step, leg.size))
+    unit = np.where(
+        leg.is_gone,
+        leg.largest,
+        np.where(leg.is_running, np.abs(leg.drift) * motion.step, leg.size),
+    )
     random = np.random.default_rng(0).normal(size=(2, setup.tangents, size, 1)) / np.sqrt(size)
     now, earlier = (
         np.concatenate([leg.final[None], each * np.where(is_relative, leg.final, unit)])
@@ -190,7 +198,9 @@ def nudge(setup: Setup, flight: Flight, which: np.ndarray, share: float) -> None
 def has_twins(leg: Leg) -> np.ndarray:
     """[solutions]: whether two states have been equal or opposite, as a symmetric history keeps them."""
     order = np.argsort(np.abs(leg.final), axis=0)
-    final, size = (np.take_along_axis(np.abs(each), order, axis=0) for each in (leg.final, leg.size))
+    final, size = (
+        np.take_along_axis(np.abs(each), order, axis=0) for each in (leg.final, leg.size)
+    )
     gaps = np.maximum(np.diff(final, axis=0), np.abs(np.diff(size, axis=0)))
     is_moving = np.take_along_axis((leg.swing > _STILL) | leg.is_running, order, axis=0)
     return np.any((gaps < _NOISE * size[1:]) & is_moving[1:], axis=0)

@@ -6,9 +6,10 @@ import numpy as np
 
 from ddesweep.kernels.compiled.integration.types import Controls, Section, Setup
 from ddesweep.kernels.host.attractors import forcing
-from ddesweep.kernels.host.attractors.fates import Question
-from ddesweep.kernels.host.attractors.judging import TIGHTER, Notes, Signs
+from ddesweep.kernels.host.attractors.fates import Notes, Question
+from ddesweep.kernels.host.attractors.judging import Signs
 from ddesweep.kernels.host.attractors.legs import FEWEST_STEPS, Leg, continued, section_for
+from ddesweep.kernels.host.attractors.repeating import TIGHTER
 from ddesweep.kernels.host.linearising import linearise
 from ddesweep.kernels.host.roots.scales import fastest_rate, slowest_rate
 from ddesweep.kernels.host.simulation.flights import Flight
@@ -24,10 +25,14 @@ _MOST_LENGTHENING = 16
 _SPARE_STEPS = 3  # times those that are expected
 _DELAYS = 4.2  # in a leg, so that each quarter holds one
 _TURNS = 2.6
-_CONFIRMING = 0.4  # of the time so far, in which what was slow to settle does so further
+_LAST_LEG = 0.3  # of the time so far, at least
+_CONFIRMING = 0.25  # of the time so far, in which what was slow to settle does so further
 _FORCED_PERIODS = 20  # over which a forced cycle's exponent is averaged
 _ALIGNING = 0.2  # of a leg, for new tangents
 _STIFF = 3000  # explicit steps in a turn
+_STEPS_A_TURN, _MOST_WIGGLES = 60, 5  # a turn that takes more steps counts as up to so many
+_DELAYS_A_TURN = 0.1  # the budget also lasts for this many of the longest delay
+_LONGEST, _MOST_LEGS = 1e15, 100  # times the model's time scale, and legs
 _UNBOUNDED = 1e50  # times a state's start
 _FULL_SWING = 0.1  # of a state's size. Smaller ones get a tighter tolerance,
 _LEAST_SHARE, _TIGHTEST = 1e-4, 1e-12  # up to these
@@ -94,14 +99,30 @@ def first_leg(
         max_step[lanes] = pulse_widths(setup.system, typical[:, lanes], parameters[:, lanes], span)
     quota, t_end = (_STEPS, _FIRST_LEG * scale) if t_end is None else (question.max_steps, t_end)
     rtol, steps = max(_usual_rtol(question), _TIGHTEST), np.minimum(max_step, t_end / FEWEST_STEPS)
-    controls = Controls(t_end, 0.0, np.inf, rtol, 0.0, steps, 0.0, _UNBOUNDED, scale / _STIFF, quota)
+    controls = Controls(
+        t_end, 0.0, np.inf, rtol, 0.0, steps, 0.0, _UNBOUNDED, scale / _STIFF, quota
+    )
     flight = starting(setup, controls, parameters, None, starts.histories)
     flight.is_implicit[:] = question.method == "implicit"
     longest = flight.inputs.delays.max(axis=0, initial=0.0)
-    nowhere = Section(np.zeros(count, np.int32), np.zeros(count, bool), *np.full((2, count), np.nan))
+    nowhere = Section(
+        np.zeros(count, np.int32), np.zeros(count, bool), *np.full((2, count), np.nan)
+    )
     early_step = history_pulse_widths(setup, parameters, longest)
     inputs = flight.inputs._replace(section=nowhere, early_step=early_step)
     return Clock(scale, onset, max_step, *np.zeros((2, count))), flight._replace(inputs=inputs)
+
+
+def spent(
+    question: Question, leg: Leg, notes: Notes, clock: Clock, steps: np.ndarray
+) -> np.ndarray:
+    """[solutions]: the share of the budget, which is infinite once one of the hard limits is reached."""
+    now = leg.began + leg.length
+    delays = (now - clock.onset) / (_DELAYS_A_TURN * leg.longest)
+    is_over = (steps >= question.max_steps) | (clock.legs >= _MOST_LEGS)
+    is_over |= (now > _LONGEST * clock.scale) | np.isinf(clock.onset)
+    turns = np.clip(steps / _STEPS_A_TURN, notes.turns, _MOST_WIGGLES * notes.turns)
+    return np.where(is_over, np.inf, np.fmin(turns, delays) / question.budget)
 
 
 def next_leg(
@@ -118,13 +139,17 @@ def next_leg(
     motion, returns, pattern = ended.lanes.motion, signs.returns, signs.pattern
     now, lanes = motion.time, np.arange(len(leg.length))
     rtol = _tolerance(question, leg, notes, motion.attempts)
-    before = (_usual_rtol(question) / ended.controls.rtol) ** 0.2  # the steps that a tolerance costs
+    before = (
+        _usual_rtol(question) / ended.controls.rtol
+    ) ** 0.2  # the steps that a tolerance costs
     clock.effort[:] += motion.attempts / np.where(notes.tightenings > 0, before, 1)
     pace = np.maximum(leg.length, motion.step) / motion.attempts.clip(1)
-    turn = (returns.times[0] - returns.times[(returns.count - 1).clip(0), lanes]) / (returns.count - 1)
+    turn = (returns.times[0] - returns.times[(returns.count - 1).clip(0), lanes]) / (
+        returns.count - 1
+    )
 
     length = np.minimum(pace * np.maximum(_STEPS, _GROWTH * clock.effort), _MOST_LENGTHENING * now)
-    left = np.maximum(question.budget - notes.turns, 0.3 * question.budget) * turn
+    left = np.maximum(1 / spent(question, leg, notes, clock, clock.effort) - 1, _LAST_LEG) * now
     length = np.fmax(np.maximum(np.fmin(length, 1.05 * left), _DELAYS * leg.longest), _TURNS * turn)
     period = np.where(pattern.length > 0, pattern.period, notes.period)
     periods = np.maximum(2, np.ceil(leg.longest / period / 2) * 2)
@@ -134,7 +159,9 @@ def next_leg(
     needed = np.where(wait < 0.02 * period, wait + period, wait) + (periods + 0.02) * period
     is_tight = notes.tightenings > 0
     length = np.where(is_tight, np.fmax(needed, _CONFIRMING * (now - clock.onset)), length)
-    length = np.where(is_tight & ~leg.is_whole, np.maximum(length, ended.controls.t_end - leg.began), length)
+    length = np.where(
+        is_tight & ~leg.is_whole, np.maximum(length, ended.controls.t_end - leg.began), length
+    )
     steps = length / pace * np.maximum(ended.controls.rtol / rtol, 1) ** 0.2
     length = np.where(now < clock.onset, clock.onset - now + 1e-9 * now, length)
 
@@ -145,16 +172,25 @@ def next_leg(
         transient=now + aligning,
         rtol=rtol,
         stiff_step=stiff_step,
-        quota=np.minimum(_SPARE_STEPS * np.maximum(steps, _STEPS) * (1 + setup.tangents), question.max_steps),
+        quota=np.minimum(
+            _SPARE_STEPS * np.maximum(steps, _STEPS) * (1 + setup.tangents), question.max_steps
+        ),
     )
     section = section_for(setup, leg, clock.legs)
-    section = Section(*(np.where(pattern.length > 0, old, new) for old, new in zip(ended.inputs.section, section, strict=True)))
+    section = Section(
+        *(
+            np.where(pattern.length > 0, old, new)
+            for old, new in zip(ended.inputs.section, section, strict=True)
+        )
+    )
     return continued(setup, ended, controls, section, clock.max_step)
 
 
 def _tolerance(question: Question, leg: Leg, notes: Notes, steps: np.ndarray) -> np.ndarray:
     """[solutions]. Errors are relative to a state's size, but what is judged is its swing, or its advance."""
-    late = np.where(leg.is_running | leg.is_gone, 0.0, (leg.high - leg.low)[2:].max(axis=0) / leg.size)
+    late = np.where(
+        leg.is_running | leg.is_gone, 0.0, (leg.high - leg.low)[2:].max(axis=0) / leg.size
+    )
     late = np.where(leg.is_whole, np.nan_to_num(late).max(axis=0), 1.0)
     share = np.where(leg.is_running.any(axis=0) & (late == 0), 1.0, late / _FULL_SWING)
     advance = FEWEST_STEPS * np.abs(leg.drift) * leg.length / (steps * leg.size)

@@ -8,7 +8,7 @@ from ddesweep.kernels.batching.lanes import put, take
 from ddesweep.kernels.compiled.elementary import EPSILON
 from ddesweep.kernels.host.at_rest import at_rest, points_of, unsummed
 from ddesweep.kernels.host.attractors.approach import follows_normal_form, is_closing_in
-from ddesweep.kernels.host.attractors.fates import Fates
+from ddesweep.kernels.host.attractors.fates import Fates, Known
 from ddesweep.kernels.host.attractors.legs import Leg
 from ddesweep.kernels.host.equilibria.newton import corrected
 from ddesweep.kernels.host.linearising import linearise
@@ -24,19 +24,6 @@ _SAME = 1e-9
 _AT_ZERO = 1e-9  # of the slow scale: a root there belongs to a line of equilibria
 _NEAR = 1e-5  # of a state's size
 _GROWN = 100
-
-
-class Known(NamedTuple):
-    """The equilibrium that each solution was last near. Arrays end in [solutions]."""
-
-    state: np.ndarray
-    abscissa: np.ndarray
-    pace: np.ndarray  # the size of the terms that make up the rightmost root
-
-    @classmethod
-    def nothing(cls, states: int, count: int) -> "Known":
-        """For `count` solutions."""
-        return cls(np.full((states, count), np.nan), *np.full((2, count), np.nan))
 
 
 class Resting(NamedTuple):
@@ -58,13 +45,19 @@ def judge_rest(
         parts = take((parameters, leg, known, fates), lanes)
         put((resting, known, fates), lanes, (_by_roots(system, *parts), *parts[2:]))
     for zeros in (leg.is_gone, leg.largest == 0):
-        if len(lanes := np.flatnonzero(stopped & fates.is_open & (~resting.is_stuck | (leg.largest == 0).any(axis=0)))):
+        if len(
+            lanes := np.flatnonzero(
+                stopped & fates.is_open & (~resting.is_stuck | (leg.largest == 0).any(axis=0))
+            )
+        ):
             _among_many(system, parameters, leg, known, fates, lanes, zeros)
         stopped = stopped & np.any(leg.is_gone & (leg.largest > 0), axis=0)
     return Resting(resting.is_approaching, resting.is_stuck & fates.is_open)
 
 
-def _by_roots(system: System, parameters: np.ndarray, leg: Leg, known: Known, fates: Fates) -> Resting:
+def _by_roots(
+    system: System, parameters: np.ndarray, leg: Leg, known: Known, fates: Fates
+) -> Resting:
     """For isolated equilibria, which a solution need not have reached."""
     system, centre = system.for_few_calls(), (leg.low[-1] + leg.high[-1]) / 2
     state, near, _ = corrected(system, centre, parameters)
@@ -74,7 +67,8 @@ def _by_roots(system: System, parameters: np.ndarray, leg: Leg, known: Known, fa
     distances = np.where(is_near.all(axis=0) | ~is_near, reach / (widest + 1e-300), 0.0).max(axis=1)
     is_near = is_near.all(axis=0)
     bending = _nonlinearity(system, parameters, state, reach[-1])
-    has_grown = system.is_affine & (reach[-1] > _GROWN * reach[0]).any(axis=0)
+    has_grown = (reach[-1] > _GROWN * reach[0]).any(axis=0) | (leg.largest > 0).all(axis=0)
+    has_grown &= system.is_affine
     is_closing = near.solved & is_closing_in(distances)
     worth = near.solved & (is_closing & (bending < _WEAKLY_NONLINEAR) | is_near | has_grown)
     is_same = np.all(np.abs(state - known.state) <= _SAME * np.abs(state), axis=0)

@@ -67,6 +67,7 @@ class Pattern(NamedTuple):
     period: np.ndarray  # over the later half
     earlier_period: np.ndarray
     drift: np.ndarray  # of the marks, over the later half
+    fading: np.ndarray  # that over the drift in the earlier half
     shorter: np.ndarray  # the misfit of the best pattern that divides this one
     mean: np.ndarray  # [n, solutions], over the later half
     rate: np.ndarray  # of each state
@@ -91,23 +92,29 @@ def pattern_of(returns: Returns, tolerance: np.ndarray) -> Pattern:
     step, lanes = length.clip(1), np.arange(count)
     periods = (returns.count - 1).clip(0) // (2 * step)
     back, rows = np.maximum(periods, 1) * step, np.arange(len(returns.times))[:, None]
-    first, middle, last = (returns.times[(k * back).clip(max=len(rows) - 1), lanes] for k in (2, 1, 0))
+    first, middle, last = (
+        returns.times[(k * back).clip(max=len(rows) - 1), lanes] for k in (2, 1, 0)
+    )
     latest = np.take_along_axis(returns.marks, (rows % step)[:, None], axis=0)
     departures = np.fmax.reduce(np.abs(returns.marks - latest), axis=1)
     drift = np.fmax.reduce(np.where(rows <= back, departures, 0.0))
+    oldest = np.fmax.reduce(np.where(rows <= 2 * back, departures, 0.0))
+    fading = drift / np.maximum(oldest - drift, drift + 1e-300)
     mean, rate = (
         (each[0] - each[back.clip(max=len(rows) - 1), :, lanes].T) / (last - middle)
         for each in (returns.integrals, returns.states)
     )
-    period, earlier = (np.array([last - middle, middle - first]) * step / back)
-    return Pattern(length, periods, period, earlier, drift, shorter, mean, rate)
+    period, earlier = np.array([last - middle, middle - first]) * step / back
+    return Pattern(length, periods, period, earlier, drift, fading, shorter, mean, rate)
 
 
 class Calming(NamedTuple):
     """The shortest pattern that the returns are closing in on. Arrays end in [solutions]."""
 
     length: np.ndarray  # 0 where there is none
-    distances: np.ndarray  # [4, solutions]: its misfit in each quarter of the returns, earliest first
+    distances: (
+        np.ndarray
+    )  # [4, solutions]: its misfit in each quarter of the returns, earliest first
     quarter: np.ndarray  # in time
     period: np.ndarray
 
@@ -118,7 +125,9 @@ def calming_of(returns: Returns, swing: np.ndarray) -> Calming:
     found = Calming(np.zeros(count, int), np.full((4, count), np.nan), *np.full((2, count), np.nan))
     for lag in range(1, _MOST_CALMING + 1):
         share = (returns.count - lag - 1) // (4 * lag) * lag
-        if not len(lanes := np.flatnonzero((found.length == 0) & (share >= max(lag, _FEWEST_IN_A_QUARTER)))):
+        if not len(
+            lanes := np.flatnonzero((found.length == 0) & (share >= max(lag, _FEWEST_IN_A_QUARTER)))
+        ):
             continue
         marks, times, share = take((returns.marks, returns.times, share), lanes)
         squares = np.nan_to_num(_gaps(marks, lag)) ** 2
@@ -142,8 +151,11 @@ def _faded_mean(values: np.ndarray, places: np.ndarray, count: np.ndarray) -> np
 class Wandering(NamedTuple):
     """Of the mark that varies most. Arrays are [solutions]."""
 
-    unsteadiness: np.ndarray  # the change in its deviation from one half of the leg to the other, as a share
+    unsteadiness: (
+        np.ndarray
+    )  # the change in its deviation from one half of the leg to the other, as a share
     is_modulated: np.ndarray  # it rises and falls, and fits no short pattern
+    width: np.ndarray  # of its range
 
 
 def wandering_of(returns: Returns) -> Wandering:
@@ -157,7 +169,8 @@ def wandering_of(returns: Returns) -> Wandering:
         deviations.append(np.sqrt(_faded_mean(np.nan_to_num(values - mean) ** 2, places, half)))
     changes = np.diff(values, axis=0)
     travel = np.minimum(*(np.nansum(np.maximum(way * changes, 0), axis=0) for way in (1, -1)))
-    is_modulated = travel > 3 * width
+    is_modulated = travel > 2 * width
     for lag in range(1, _MOST_CALMING + 1):
-        is_modulated &= np.fmax.reduce(np.abs(values - values[rows[:, 0] % lag])) > 0.3 * width
-    return Wandering(np.abs(deviations[0] / deviations[1] - 1), is_modulated)
+        fits = np.fmax.reduce(np.abs(values - values[rows[:, 0] % lag])) < 0.3 * width
+        is_modulated &= ~(fits & (returns.count > 4 * lag))
+    return Wandering(np.abs(deviations[0] / deviations[1] - 1), is_modulated, width)

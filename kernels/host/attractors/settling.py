@@ -32,7 +32,9 @@ class Trail:
             # A quarter that is shorter than the period cannot show the whole range.
             gaps = np.where(leg.length > 4 * fates.period[which], np.abs(gaps), gaps)
             gaps = np.where(np.isfinite(gaps), gaps / near[:, which], 0.0).max(axis=(0, 2))
-            ends = leg.began + leg.length * np.minimum(np.arange(1, 5)[:, None] / np.isfinite(leg.low[:, 0]).sum(axis=0), 1)
+            ends = leg.began + leg.length * np.minimum(
+                np.arange(1, 5)[:, None] / np.isfinite(leg.low[:, 0]).sum(axis=0), 1
+            )
             # One that was finished early is still on its way, at the rate of its root.
             rate = np.where(fates.lyapunov[which] < 0, -fates.lyapunov[which], np.inf)
             ends[-1] = np.maximum(ends[-1], ends[-2] + np.log(gaps[-1].clip(1)) / rate)

@@ -61,7 +61,9 @@ def _equilibria(
     return found
 
 
-def _scattered(landmarks: np.ndarray, count: int, seed: int, positive: bool, own: int) -> np.ndarray:
+def _scattered(
+    landmarks: np.ndarray, count: int, seed: int, positive: bool, own: int
+) -> np.ndarray:
     """[PIECES + 1, n, points, count], round the `landmarks` [k, n, points]. Every other one is a wave."""
     size = landmarks.shape[1]
     draws = qmc.Halton(2 * size + 2, rng=seed).random(count).T
@@ -85,7 +87,11 @@ def _scattered(landmarks: np.ndarray, count: int, seed: int, positive: bool, own
 
 
 def _probes(
-    setup: Setup, parameters: np.ndarray, equilibria: np.ndarray, scale: np.ndarray, longest: np.ndarray
+    setup: Setup,
+    parameters: np.ndarray,
+    equilibria: np.ndarray,
+    scale: np.ndarray,
+    longest: np.ndarray,
 ) -> list[list[np.ndarray]]:
     """For each point, histories [PIECES + 1, n] along the rightmost mode of each equilibrium.
 
@@ -106,7 +112,9 @@ def _probes(
         mode = np.ones((PIECES + 1, len(state))) * np.cos(1 + 2.4 * np.arange(len(state)))
         if np.isfinite(root):
             vector = _null_vector(*take((rest.matrices, points.delays), lane), root, unit)
-            mode = np.real(np.exp(root * longest[point] * np.linspace(-1, 0, PIECES + 1))[:, None] * vector)
+            mode = np.real(
+                np.exp(root * longest[point] * np.linspace(-1, 0, PIECES + 1))[:, None] * vector
+            )
         mode *= _ASIDE * unit / np.abs(mode).max()
         for side in (1, -1)[: 1 + (not root.real < 0)]:
             probe = state + side * mode
@@ -118,8 +126,12 @@ def _probes(
     return probes
 
 
-def _null_vector(matrices: np.ndarray, delays: np.ndarray, root: complex, unit: np.ndarray) -> np.ndarray:
+def _null_vector(
+    matrices: np.ndarray, delays: np.ndarray, root: complex, unit: np.ndarray
+) -> np.ndarray:
     """Of Δ(`root`), in the states' `unit`s, with its largest entry real and positive."""
-    delta = root * np.eye(len(unit)) - np.tensordot(np.exp(-root * np.append(0, delays)), matrices, 1)
+    delta = root * np.eye(len(unit)) - np.tensordot(
+        np.exp(-root * np.append(0, delays)), matrices, 1
+    )
     vector = np.linalg.svd(np.nan_to_num(delta * unit / unit[:, None]))[2][-1].conj()
     return vector / vector[np.abs(vector).argmax()]

@@ -9,6 +9,7 @@ from ddesweep.kernels.host.cycles.linearising import in_best_variables
 from ddesweep.kernels.host.cycles.newton import Solved, solved
 from ddesweep.kernels.host.cycles.profiles import as_states, asymmetry, sizes, swings, values_at
 from ddesweep.kernels.host.cycles.routes import Setting
+from ddesweep.kernels.model.system import System
 
 _FIRST_INTERVALS = 48
 _NEAR = 0.5  # of its swing: how far Newton's method may take a simulated cycle
@@ -33,10 +34,10 @@ def settled(setting: Setting, guess: Orbit) -> Orbit | None:
     )
 
 
-def from_samples(
-    setting: Setting, samples: np.ndarray, period: float, parameters: np.ndarray
-) -> Orbit | None:
-    """The solution beside `samples` [n, k] of a simulation, which are evenly spread over a period, with both its ends."""
+def through_samples(
+    system: System, samples: np.ndarray, period: float, parameters: np.ndarray
+) -> Orbit:
+    """A guess through `samples` [n, k] of a simulation, which are evenly spread over a period, with both its ends."""
     logs, phases = samples.min(axis=1, keepdims=True) > 0, np.linspace(0, 1, samples.shape[1])
     values = np.where(logs, np.log(np.abs(samples)), samples)
     values = values - phases * (values[:, -1:] - values[:, :1])
@@ -49,7 +50,14 @@ def from_samples(
     edges = np.interp(np.linspace(0, total[-1], _FIRST_INTERVALS + 1), total, phases)[:, None]
     spline = CubicSpline(phases, values, axis=1, bc_type="periodic")
     guess = Orbit(edges, spline(node_phases(edges, COARSE)), np.array([period]), logs, parameters)
-    guess = in_best_variables(setting.system, guess)
+    return in_best_variables(system, guess)
+
+
+def from_samples(
+    setting: Setting, samples: np.ndarray, period: float, parameters: np.ndarray
+) -> Orbit | None:
+    """The solution that damped steps reach from such a guess."""
+    guess = through_samples(setting.system, samples, period, parameters)
     found = _from_afar(setting, guess)
     if not found or not (orbit := settled(setting, found.orbit)):
         return None
@@ -59,10 +67,14 @@ def from_samples(
     widest = np.argmax(before / np.abs(samples).max(axis=1, keepdims=True).clip(1e-300))
     if abs(after[widest] - before[widest]) > _NEAR * before[widest]:
         return None
-    # Beside a doubling, a slow transient passes for the doubled cycle.
-    if np.all(
-        np.abs(asymmetry(orbit)).max(axis=(1, 2)) <= 1e-5 * swings(orbit) + 1e-12 * sizes(orbit)
-    ):
-        half = values_at(orbit, node_phases(edges, COARSE) / 2)
-        return settled(setting, orbit._replace(edges=edges, values=half, period=orbit.period / 2))
-    return orbit
+    half = half_of(orbit)
+    return settled(setting, half) if half else orbit
+
+
+def half_of(orbit: Orbit) -> Orbit | None:
+    """If it goes twice round a cycle. Beside a doubling, a slow transient passes for the doubled one."""
+    if np.any(np.abs(asymmetry(orbit)).max(axis=(1, 2)) > 1e-5 * swings(orbit) + 1e-12 * sizes(orbit)):
+        return None
+    edges = np.append(2 * orbit.edges[orbit.edges < 0.499], 1)[:, None]
+    values = values_at(orbit, node_phases(edges, COARSE) / 2)
+    return orbit._replace(edges=edges, values=values, period=orbit.period / 2)

@@ -11,6 +11,7 @@ REPEAT = 1e-3  # peaks repeat if they agree to this share of the range
 REPEAT_NOISE = 0.1 * REPEAT  # a drift under this says nothing
 _NEARLY = 0.1  # of the peaks' spread
 _ROUGHLY = 0.1  # of the period: the timing of a flat peak is far less sure than its height
+_FAR_STEADIER = 0.01  # the rises must be, to time peaks that repeat well themselves
 _FADING = 2.7  # a steady drift doubles over twice the span; one that dies away more than doubles
 _SHORT_PATTERN = 8  # peaks; a longer one can nearly repeat by chance
 _SPEED = 20  # ranges a period: how fast a state may be moving when a peak is mistimed
@@ -58,7 +59,7 @@ def find_cycle(section: Section, wanted: np.ndarray) -> Cycle:
         columns = np.arange(len(lanes))
         both = (times[:, 0] - times[:, periods * length, columns]) / periods
         lates = np.abs(times[:, 0] - times[:, length] - both) / both
-        flat = ~(lates[0] < REPEAT_NOISE) & (lates[1] < lates[0])
+        flat = lates[1] < np.where(lates[0] < REPEAT_NOISE, _FAR_STEADIER, 1) * lates[0]
         period, lateness = np.where(flat, both[1], both[0]), np.where(flat, lates[1], lates[0])
         repeats = (lateness < REPEAT) & (recent <= REPEAT)
         fading = (recent <= noise) | (earlier > _FADING * recent)

@@ -23,13 +23,13 @@ class Integrator:
         self.max_steps, self.may_switch, self.keeps_history = max_steps, may_switch, keeps_history
         self.pools: dict[Setup, Pool] = {}
 
-    def run(self, setup: Setup, start: Flight) -> Flight:
-        """Points that prove stiff go on from there by the implicit method."""
+    def run(self, setup: Setup, start: Flight, patience: float = np.inf) -> Flight:
+        """Points that prove stiff go on from there by the implicit method. `patience` is as in `Pool.run`."""
         may_switch = self.may_switch and setup.can_be_implicit
         ended = take(start, np.arange(len(start.is_implicit)))
         ended.controls.stiff_step[:] *= may_switch
         if len(explicit := np.flatnonzero(~start.is_implicit)):
-            put(ended, explicit, self._with_room(setup, take(ended, explicit))[0])
+            put(ended, explicit, self._with_room(setup, take(ended, explicit), patience)[0])
         motion = ended.lanes.motion
         turned = may_switch & (motion.phase == Phase.STIFF)
         if len(stiff := np.flatnonzero(start.is_implicit | turned)):
@@ -64,7 +64,9 @@ class Integrator:
             put(ended, points, again)
         return _carrying(ended, None)
 
-    def _with_room(self, setup: Setup, start: Flight) -> tuple[Flight, np.ndarray]:
+    def _with_room(
+        self, setup: Setup, start: Flight, patience: float = np.inf
+    ) -> tuple[Flight, np.ndarray]:
         """Also `Audit.missed`. A point that fills its history is run again with more."""
         count = len(start.is_implicit)
         ended, missed = take(start, np.arange(count)), np.zeros(count)
@@ -74,7 +76,7 @@ class Integrator:
                 self.pools[setup] = Pool(setup, self.max_steps, self.keeps_history)
             part = take(start, fitting)
             audit = Audit(setup.stepped, part) if setup.implicit else None
-            put(ended, fitting, self.pools[setup].run(part, audit))
+            put(ended, fitting, self.pools[setup].run(part, audit, patience))
             missed[fitting] = audit.missed() if audit else 0
         full = np.flatnonzero(ended.lanes.motion.phase == Phase.HISTORY_FULL)
         lanes = max(min(2, setup.lanes), setup.lanes // 8)

@@ -49,10 +49,16 @@ class Pool:
             *(each and on_device(np.zeros((setup.lanes, *each))) for each in shapes)
         )
 
-    def run(self, start: Flight, audit: Audit | None = None) -> Flight:
-        """Until every point has ended. The implicit method's doubtful steps go to `audit`."""
+    def run(self, start: Flight, audit: Audit | None, patience: float) -> Flight:
+        """Until every point has ended. The implicit method's doubtful steps go to `audit`.
+
+        Once lanes have idled for `patience` steps while others had ended, the rest come back still running.
+        """
         setup, count = self.setup, len(start.is_implicit)
-        ended, queue = take(start, np.arange(count)), _Queue(start.controls.quota, setup.lanes)
+        ended, queue = (
+            take(start, np.arange(count)),
+            _Queue(start.controls.quota - start.lanes.motion.attempts, setup.lanes),
+        )
         first = queue.next(setup.lanes)
         points = np.pad(first, (0, setup.lanes - len(first)), constant_values=-1)
         controls, inputs, lanes = take(start[:3], np.maximum(points, 0))
@@ -74,7 +80,9 @@ class Pool:
             progress = (motion.time - began) / (controls.t_end - began)
             _give_up_on_slow(lanes, progress, self.max_steps)
             queue.learn(points[busy], (motion.attempts / progress)[busy])
-            if not len(done := np.flatnonzero(busy & (motion.phase != Phase.RUNNING))):
+            patience -= rounds * STEPS_PER_ROUND * (not queue.waits and busy.sum() < count)
+            stops = busy & ((motion.phase != Phase.RUNNING) | (patience < 0))
+            if not len(done := np.flatnonzero(stops)):
                 continue
             finished = take(lanes, done)
             put((ended.lanes, ended.kept), points[done], (finished, self._saved(done, finished)))

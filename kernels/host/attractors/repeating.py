@@ -1,0 +1,86 @@
+"""Decides that a solution is on a cycle, and that its period is good to 1e-6, from its returns alone."""
+
+import numpy as np
+
+from ddesweep.kernels.batching.lanes import take
+from ddesweep.kernels.host.attractors import forcing
+from ddesweep.kernels.host.attractors.fates import Fates, Notes, Question
+from ddesweep.kernels.host.attractors.legs import Leg
+from ddesweep.kernels.host.attractors.returns import Pattern, Returns, pattern_of, relative_swing
+from ddesweep.kernels.host.simulation.flights import Flight
+from ddesweep.kernels.status import Regime
+
+TIGHTER = 30  # a cycle is confirmed at this much less tolerance
+_NOISE = 30  # times a leg's tolerance: how much the returns of a settled cycle still differ
+_SAME_PERIOD = 1.5e-5  # at two tolerances, so that the tighter is good to a thirtieth of it
+_STEADY_PERIOD, _PERIOD_NOISE = (
+    2e-7,
+    3e-8,
+)  # the change that may still come, and one that says nothing
+_STEADY_STATES = 1e-5  # of the swing: the change that may still come
+_UNDAMPED = 1e-4  # of the swing
+_LEAST = 0.003  # of a shorter pattern's misfit: a drift above this may be that misfit fading
+_ROUGHLY = 10
+_NEUTRAL = 1  # the most that a zero exponent shows, times the leg's length
+
+
+def judge_cycles(
+    question: Question, ended: Flight, leg: Leg, returns: Returns, notes: Notes, fates: Fates
+) -> Pattern:
+    """A cycle must repeat at two tolerances. Returns the patterns that a further leg should look at."""
+    swing, is_tight = relative_swing(leg), notes.tightenings > 0
+    # A running state's error is relative to how far it has run.
+    turns_run = np.where(
+        leg.is_running, leg.size * returns.count / np.abs(leg.drift * leg.length), 1
+    )
+    noise = _NOISE * ended.controls.rtol * turns_run.max(axis=0).clip(1)
+    loose = np.minimum(noise * np.where(is_tight, TIGHTER, 1), _ROUGHLY * _UNDAMPED * swing)
+    pattern = pattern_of(returns, loose)
+    repeats = fates.is_open & leg.is_whole & (pattern.length > 0)
+    repeats &= pattern.drift <= _ROUGHLY * np.minimum(_LEAST * pattern.shorter, loose)
+    is_settled = repeats & _has_settled(pattern, noise, swing)
+    is_settled &= (pattern.periods > 0) & (2 * pattern.periods * pattern.period >= leg.longest)
+    agrees = np.abs(notes.period / pattern.period - 1) <= _SAME_PERIOD
+    done = np.flatnonzero(is_tight & is_settled & agrees)
+    _record(question, done, *take((ended.inputs.parameters, leg, pattern), done), fates)
+
+    tightens = repeats & (~is_tight | is_settled & ~agrees)
+    notes.period[tightens] = pattern.period[tightens]
+    notes.tightenings[:] = np.where(repeats | ~leg.is_whole, notes.tightenings + tightens, 0)
+    return pattern._replace(length=pattern.length * (repeats & fates.is_open))
+
+
+def _has_settled(pattern: Pattern, noise: np.ndarray, swing: np.ndarray) -> np.ndarray:
+    """What still changes must be noise, or the first term of a geometric series with a small sum."""
+    to_come = np.maximum(pattern.fading / (1 - pattern.fading), 1 / _ROUGHLY)
+    change = np.abs(pattern.earlier_period / pattern.period - 1)
+    return (
+        ((change <= _PERIOD_NOISE) | (change * to_come <= _STEADY_PERIOD))
+        & ((pattern.drift <= noise) | (pattern.drift * to_come <= _STEADY_STATES * swing))
+        & (pattern.drift <= np.minimum(_LEAST * pattern.shorter, _UNDAMPED * swing))
+    )
+
+
+def _record(
+    question: Question,
+    which: np.ndarray,
+    parameters: np.ndarray,
+    leg: Leg,
+    pattern: Pattern,
+    fates: Fates,
+) -> None:
+    """A forced cycle must also attract, and its forcing must go on repeating."""
+    system, period, rate = question.setup.system, pattern.period, 0 * pattern.period
+    holds = np.ones(len(which), bool)
+    if not system.is_autonomous:
+        rate, holds = leg.stretch[0, 0] / leg.length, leg.stretch[0, 0] < _NEUTRAL
+        for lane in np.flatnonzero(holds):
+            here = take((leg.size, parameters), [lane])
+            holds[lane] = forcing.has_period(system, *here, leg.began[lane], period[[lane]])[0]
+    if question.period is not None:
+        own = system.values(np, [question.period], parameters)[0]
+        whole = own * np.round(period / own)
+        period = np.where(np.abs(whole / period - 1) <= _SAME_PERIOD, whole, period)
+    extent = (*leg.extent(2)[:2], np.where(leg.is_gone, 0.0, pattern.mean))
+    drift = np.where(leg.is_running, pattern.rate, 0.0)
+    fates.record(which[holds], Regime.PERIODIC, *take((extent, rate, period, drift), holds))

@@ -1,0 +1,79 @@
+"""Decides that a solution which neither rests nor repeats is chaotic or on a torus, by its exponents."""
+
+import numpy as np
+
+from ddesweep.kernels.batching.lanes import take
+from ddesweep.kernels.host.attractors import forcing
+from ddesweep.kernels.host.attractors.fates import Fates, Notes, Question
+from ddesweep.kernels.host.attractors.legs import Leg
+from ddesweep.kernels.host.attractors.returns import Returns, relative_swing, wandering_of
+from ddesweep.kernels.status import Regime, Status
+
+# A stretch is an exponent times the leg's length.
+_CONTRACTS, _FLAT, _STRETCHES = -8, 0.5, 2
+_CHAOTIC, _CHAOTIC_IN_EACH_HALF, _LASTING_CHAOS = 8, 3, 30
+_LOPSIDED = 4  # with no zero exponent, the second is this many times the first, and negative
+_STEADY_TORUS, _NEARLY_STEADY = 0.03, 0.1
+_IRREGULAR = 0.1  # of the swing
+_RETURNS_OF_CHAOS, _RETURNS_OF_A_TORUS = 10, 48
+_CHAOS_LASTS = 0.25  # the range in the first and the last quarter, as a share of the widest
+_GROWN = 10
+
+
+def judge_wandering(
+    question: Question,
+    parameters: np.ndarray,
+    leg: Leg,
+    returns: Returns,
+    notes: Notes,
+    fates: Fates,
+    is_last: np.ndarray,
+) -> np.ndarray:
+    """Returns where the next leg is worth its tangents. Only legs that are whole are judged."""
+    system, (leading, second), ranges = question.setup.system, leg.stretch[0], leg.high - leg.low
+    grows = (leading > _CHAOTIC) & np.all(leg.stretch[1:, 0] > _CHAOTIC_IN_EACH_HALF, axis=0)
+    notes.stretch[:] = np.where(leading > _STRETCHES, notes.stretch + leading, 0.0)
+    has_grown = np.any(ranges[-1] > _GROWN * ranges[0], axis=0)
+    # In linear equations nothing can fold what grows.
+    fates.regime[fates.is_open & leg.is_whole & grows & has_grown & system.is_affine] = (
+        Regime.UNBOUNDED
+    )
+    wanders, is_open = notes.stretch > 0, fates.is_open & leg.is_whole
+    wanders |= has_grown & system.is_affine
+    if not len(lanes := np.flatnonzero(is_open & (returns.count >= _RETURNS_OF_CHAOS))):
+        return wanders
+    parameters, leg, returns, leading, second = take(
+        (parameters, leg, returns, leading, second), lanes
+    )
+    unsteadiness, is_modulated, width = wandering_of(returns)
+    has_many = is_modulated & (returns.count >= _RETURNS_OF_A_TORUS / 2)
+    wanders[lanes] |= has_many & (unsteadiness < _NEARLY_STEADY)
+    is_irregular = width > _IRREGULAR * relative_swing(leg)
+    wanders[lanes] |= is_irregular & (notes.turns[lanes] > _RETURNS_OF_A_TORUS)
+
+    widest = ranges[:, leg.swing.argmax(axis=0), lanes]
+    is_covered = leg.length >= 4 * leg.longest
+    is_chaotic = (
+        grows[lanes]
+        & is_covered
+        & (widest[[0, -1]].min(axis=0) > _CHAOS_LASTS * widest.max(axis=0))
+    )
+    is_chaotic &= (notes.stretch[lanes] >= _LASTING_CHAOS) | is_last[lanes] & is_modulated
+    # A flow that keeps moving has a zero exponent. Errors that are amplified until they steer it hide that.
+    is_steered = is_chaotic & system.is_autonomous & ~(second > -_LOPSIDED * leading)
+    is_torus = is_covered & is_modulated & (unsteadiness < _STEADY_TORUS)
+    is_torus &= returns.count >= _RETURNS_OF_A_TORUS
+    is_flat = (np.abs(leading) < _FLAT) & ((np.abs(second) < _FLAT) | (not system.is_autonomous))
+    for lane in [] if system.is_autonomous else np.flatnonzero(is_torus & (leading < _CONTRACTS)):
+        # It follows its forcing, which must then have no period.
+        lags = returns.times[0, lane] - returns.times[1 : returns.count[lane], lane]
+        here = take((leg.size, parameters), [lane])
+        is_flat[lane] = not forcing.has_period(system, *here, leg.began[lane], lags).any()
+    for regime, chosen in (
+        (Regime.CHAOTIC, is_chaotic & ~is_steered),
+        (Regime.QUASI_PERIODIC, is_torus & is_flat),
+    ):
+        extent, rate, drift = take((leg.extent(4), leading / leg.length, leg.drift), chosen)
+        fates.record(lanes[chosen], regime, extent, rate, drift=drift)
+    fates.status[lanes[is_steered]] = Status.UNRESOLVED
+    return wanders
