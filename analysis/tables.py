@@ -13,12 +13,12 @@ from ddesweep.analysis.reading import axes_of
 from ddesweep.analysis.store.places import writing
 from ddesweep.kernels.errors import InputError
 
-WITH_TABLES = "crossings, curves, branches or floquet"
+WITH_TABLES = "crossings, curves, branches, floquet or attractors"
 _CELLS_AT_A_TIME = 2**20
 
 
 def table(dataset: xr.Dataset, special: bool = False) -> pd.DataFrame:
-    """A row for each crossing, each point of a curve, a branch or a floquet grid, or each `special` point.
+    """A row for each crossing, each point of a curve, a branch or a floquet grid, each attractor, or each `special` point.
 
     A complex value takes two columns, a vector one for each entry, and a code is given by its name.
     """

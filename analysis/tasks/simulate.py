@@ -13,52 +13,38 @@ from ddesweep.analysis.figures.canvas import (
     Canvas,
     label_axis,
     mark_unanswered,
-    mpl,
-    regime_name,
-    shade,
-    swatch,
     symbol,
+)
+from ddesweep.analysis.figures.regimes import (
+    COLOURS,
+    counts_text,
+    regime_counts,
+    regime_entry,
+    regime_map,
 )
 from ddesweep.analysis.figures.slicing import facets, thinned
 from ddesweep.analysis.figures.trajectories import nested_portraits, series_and_portraits
 from ddesweep.analysis.presenting import Findings, Presenter
-from ddesweep.analysis.reading import axes_of, per_state, tally
+from ddesweep.analysis.reading import axes_of, per_state
 from ddesweep.kernels.errors import InputError
-from ddesweep.kernels.status import Regime, Status
+from ddesweep.kernels.status import Regime
 
 MAX_TRAJECTORIES = 8
 _MAX_NESTED = 16
 _MAX_DIAGRAMS = 3
 _OF_MEMORY = re.compile(r"memory\d+_+\d+")
 
-_COLOURS = {
-    Regime.UNDECIDED: "#bbbbbb",
-    Regime.EQUILIBRIUM: "#4477aa",
-    Regime.PERIODIC: "#228833",
-    Regime.QUASI_PERIODIC: "#ccbb44",
-    Regime.CHAOTIC: "#cc3311",
-    Regime.UNBOUNDED: "#222222",
-}
-
 
 def _findings(dataset: xr.Dataset) -> Findings:
-    answered = dataset["regime"].where(dataset["status"] == Status.OK, -1)
-    counts = {
-        Regime(code).name.lower(): count
-        for code, count in tally(answered).most_common()
-        if code >= 0
-    }
-    notes = {
-        "undecided": " (raise simulate.t_end far past the longest delay, observe a state that oscillates, or lower rtol)"
-    }
+    counts = regime_counts(
+        dataset,
+        "raise simulate.t_end far past the longest delay, observe a state that oscillates, lower rtol, "
+        "or use task=attractors",
+    )
     if dataset["status"].size > 1 or not counts:
-        yield (
-            "regimes",
-            ", ".join(f"{name} {count:,}" + notes.get(name, "") for name, count in counts.items())
-            or "none",
-        )
+        yield "regimes", counts_text(counts)
         return
-    yield from (("regime", name + notes.get(name, "")) for name in counts)
+    yield from (("regime", name) for name in counts)
     for label, name in (("period", "period"), ("at time", "blowup_time"), ("lyapunov", "lyapunov")):
         if name in dataset and np.isfinite(dataset[name]).any():
             yield label, ", ".join(f"{value:.6g}" for value in dataset[name].values.ravel())
@@ -101,23 +87,8 @@ def _draw(dataset: xr.Dataset, canvas: Canvas) -> Any:
     parts = [thinned(part, 1024).compute() for part in facets(dataset[["regime", "status"]], 2)]
     panels, handles = canvas.panels(len(parts), (6.2, 4.8)), []
     for ax, part in zip(panels, parts, strict=True):
-        regime = np.where(part["status"] == 0, part["regime"], np.nan)
-        shade(
-            ax,
-            part,
-            regime,
-            cmap=mpl.colors.ListedColormap(list(_COLOURS.values())),
-            vmin=-0.5,
-            vmax=len(Regime) - 0.5,
-        )
-        handles += [_entry(code) for code in Regime if np.any(regime == code)] + mark_unanswered(
-            ax, part
-        )
+        handles += regime_map(ax, part)
     return canvas.finish(panels, parts, handles)
-
-
-def _entry(code: Regime) -> Any:
-    return swatch(_COLOURS[code], regime_name(code))
 
 
 def _diagrams(lines: list[xr.Dataset], canvas: Canvas) -> Any:
@@ -164,7 +135,7 @@ def _maxima(ax: Axes, dataset: xr.Dataset) -> list[Any]:
             np.repeat(x[regime == code], values.shape[1]),
             values.ravel(),
             ".",
-            color=_COLOURS[code],
+            color=COLOURS[code],
             ms=np.clip(400 / len(x), 1.5, 6),
             mew=0,
             rasterized=True,
@@ -177,7 +148,7 @@ def _maxima(ax: Axes, dataset: xr.Dataset) -> list[Any]:
     if len(finite) and finite.min() > 0 and finite.max() > 10 * np.percentile(finite, 90):
         ax.set_yscale("log")
     ax.set_ylabel(f"maxima of {symbol(observed)}")
-    return [*map(_entry, shown), *mark_unanswered(ax, dataset)]
+    return [*map(regime_entry, shown), *mark_unanswered(ax, dataset)]
 
 
 PRESENTER = Presenter(

@@ -1,7 +1,7 @@
 """Picks, places and joins lanes on the host. A tree is any nest of arrays with lanes last."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from ddesweep.kernels.shapes import Array
 Tree = TypeVar("Tree")
 
 
-def take(tree: Tree, lanes: np.ndarray | list[int] | slice) -> Tree:
+def take(tree: Tree, lanes: np.ndarray | list[Any] | slice) -> Tree:
     """The lanes that numbers, a mask or a slice choose, of every array in `tree`."""
     if isinstance(lanes, slice):
         return jax.tree.map(lambda leaf: leaf[..., lanes], tree)

@@ -78,6 +78,11 @@ def wandering(lanes: int, vectors: int) -> int:
     return max(1, min(lanes, 32, 2**14 // vectors))
 
 
+def narrower(lanes: int) -> int:
+    """For the few points that need more history, or that outlast the rest."""
+    return 8 if 32 <= lanes <= 72 else max(min(2, lanes), lanes // 8)
+
+
 def implicit(lanes: int, states: int) -> int:
     """For the implicit method, where the explicit one has that many `lanes`. Each holds a matrix."""
     return min(lanes, 72 if states <= 3 else 24 if states <= 8 else 4)

@@ -47,9 +47,12 @@ def best_of(passes: int, work: Callable[[], Result]) -> tuple[float, Result]:
 
 
 def whole_process(
-    arguments: Sequence[str], cores: Collection[int] = CORES[:1], status: int = 0
+    arguments: Sequence[str],
+    cores: Collection[int] = CORES[:1],
+    status: int = 0,
+    path: str | None = None,
 ) -> Cost:
-    """Runs `ddesweep ARGUMENTS` from a cold start."""
+    """Runs `ddesweep ARGUMENTS` from a cold start, with the package that is in `path` if one is given."""
     began = time.perf_counter()
     # Through a small launcher, since a child inherits its parent's peak memory.
     launcher = (
@@ -60,7 +63,13 @@ def whole_process(
         "sys.exit(status)"
     )
     command = [sys.executable, "-c", launcher, sys.executable, "-m", "ddesweep", *arguments]
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    done = subprocess.run(
+        command,
+        capture_output=True,
+        text=True,
+        check=False,
+        env=os.environ | {"PYTHONPATH": path} if path else None,
+    )
     if done.returncode != status:
         raise RuntimeError(done.stderr)
     return Cost(time.perf_counter() - began, int(done.stdout) * 1024 / 1e9)

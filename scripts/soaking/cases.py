@@ -1,7 +1,10 @@
 """One random case of any kind, by its seed."""
 
+from functools import partial
+
 import numpy as np
 
+from soaking.fates import check_attractors
 from soaking.periodic import check_floquet
 from soaking.relays import check_relays
 from soaking.report import Report
@@ -19,6 +22,8 @@ CHECKS = {
     "floquet": check_floquet,
     "term_roots": check_term_roots,
     "term_runs": check_term_runs,
+    "attractors": check_attractors,
+    "stiff": partial(check_simulations, stiff_share=1.0),
 }
 
 

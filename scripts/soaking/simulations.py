@@ -18,10 +18,14 @@ _TWIN_STEPS = 600
 
 
 def check_simulations(
-    seed: int, random: Random, report: Report, sides: tuple[int, int] = (5, 6)
+    seed: int,
+    random: Random,
+    report: Report,
+    sides: tuple[int, int] = (5, 6),
+    stiff_share: float = _STIFF_SHARE,
 ) -> None:
     """A grid of gains and delays, over a short run and over a long one."""
-    sketch = models.random_model(seed, random, 8 if random.random() < _STIFF_SHARE else 1.5)
+    sketch = models.random_model(seed, random, 8 if random.random() < stiff_share else 1.5)
     twin, slow = Twin(sketch), 1 / sketch.rates.min()
     gains, delays = (
         log_uniform(random, 0.3, 3, sides[0]),

@@ -180,12 +180,13 @@ class Attractors(HistoryTask):
             return_index=True,
         )
         for parameters in (samples[:, [first]] for first in firsts):
-            given = [
-                system.values(np, nodes, parameters)
-                for nodes in (model.guess, model.history)
-                if nodes
-            ]
-            given = np.hstack(given)
+            given = np.hstack(
+                [
+                    system.values(np, nodes, parameters)
+                    for nodes in (model.guess, model.history)
+                    if nodes
+                ]
+            )
             states = all_equilibria(
                 system, parameters, model.positive, given[:, np.isfinite(given).all(axis=0)]
             )

@@ -27,7 +27,9 @@ class Attempt(NamedTuple):
     error: Vectors
     segment: Segment
     guess_error: Float[Array, "v reads lanes"]  # from reading inside the step; or [v, n, lanes]
-    probe: tuple[States, States]  # how two states at the step's end differ, and how their slopes do
+    probe: tuple[
+        Vectors, Vectors
+    ]  # how two states at the step's end differ, and how their slopes do
     bulge: States  # the quartic term, as a slope. A jump J in the slope makes it at least 0.6·J
     singular: Mask  # a tangent's slope was infinite, as that of √x is at 0
     # With switches:

@@ -3,7 +3,7 @@
 Only an attempt and the polynomials that it leaves are in these variables. `Motion` holds the states themselves.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,11 +22,11 @@ _MOST_CHANGE = 17.0
 
 
 def _in_rows(
-    setup: Setup, states: Sequence[int] | None, change: Callable[..., Array], *arrays: Array
+    setup: Setup, states: np.ndarray | None, change: Callable[..., Array], *arrays: Array
 ) -> Array:
     """The first of `arrays` [..., states, lanes], with `change` of them all in the rows of logarithms."""
     first = arrays[0]
-    states = range(first.shape[-2]) if states is None else states
+    states = np.arange(first.shape[-2]) if states is None else states
     if not set(states) & set(setup.logs):
         return first
     rows = [
@@ -44,9 +44,9 @@ def logged(setup: Setup, vectors: Vectors) -> Vectors:
     return _in_rows(setup, None, lambda x: xp.concatenate([xp.log(x[:1]), x[1:] / x[0]]), vectors)
 
 
-def unlogged(setup: Setup, values: Array, states: Sequence[int] | None = None) -> Array:
-    """The solution's `values` [..., states, lanes] from a polynomial."""
-    return _in_rows(setup, states, namespace(values).exp, values)
+def unlogged(setup: Setup, values: Array) -> Array:
+    """The solution's `values` [..., n, lanes] from a polynomial."""
+    return _in_rows(setup, None, namespace(values).exp, values)
 
 
 def measured_tangents(setup: Setup, motion: Motion, tangents: Array, values: Array) -> Array:

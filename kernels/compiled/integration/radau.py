@@ -55,7 +55,8 @@ _ERROR_STAGE = 1  # in a slow state this gives 0.41·h·r, and the error is abou
 _SETTLED = 0.02  # of rtol: what Newton's method may leave
 _NOISE = 1e-3  # of rtol: a correction this small says nothing of the rate of convergence
 _REMAINDER_WEIGHT = 10  # unlike the quartic's error, what Newton's method leaves is carried on
-_MOST_ITERATIONS = 7
+_WHOLLY_NEW = 0.1  # of a state
+_MOST_ITERATIONS = 10
 _FEW_STATES = 8  # up to which the lanes are eliminated together
 
 
@@ -128,7 +129,9 @@ def attempt(
         scale += instant(controls, motion.time) * rise / (length + 1e-300) + 1e-3 * FLOOR
         size = kept(largest(remainder[0] / scale))
         rate = jnp.where(number > 0, jnp.minimum(size / (now.size + _NOISE), 1.0), 1.0)
-        going = (number == 0) | ((size * rate > _SETTLED) & (rate < 1))
+        # From zero, each iteration may only just reach one more state of a chain.
+        is_filling = size * controls.rtol > _WHOLLY_NEW
+        going = (number == 0) | (size * rate > _SETTLED) & ((rate < 1) | is_filling)
         later = _Newton(changes, remainder * rate, size, going)
         return number + 1, kept(select(now.going, later, now))
 
@@ -155,7 +158,7 @@ def attempt(
             changes = changes + jumps * (_POINTS == 1)[:, None, None, None]
             here = reader.moment(last, changes)
         between, reading = sides(here, 2)
-    nothing = jnp.zeros_like(motion.state[0])
+    nothing = jnp.zeros_like(motion.state)
     tried = Attempt(
         state=kept(motion.state + changes[last]),
         # The quartic's own slope, since f would magnify a fast state's error by its rate.

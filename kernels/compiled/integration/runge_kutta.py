@@ -133,7 +133,7 @@ def attempt(
         error=kept(length * combination(_ERROR, rates)),
         segment=segment,
         guess_error=guess_error,
-        probe=(final.state[0] - earlier[0], rates[-1][0] - rates[-2][0]),
+        probe=(final.state - earlier, rates[-1] - rates[-2]),
         bulge=jnp.abs(bulge[0]),
         singular=final.singular,
     )

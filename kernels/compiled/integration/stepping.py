@@ -140,7 +140,7 @@ def advance(
         cursors += sum(
             (start + inputs.delays <= time).astype(jnp.int32) for start in rows.starts[1:]
         )
-    apart, slopes_apart = (largest(jnp.abs(part) / scale[0]) for part in tried.probe)
+    apart, slopes_apart = (largest(jnp.abs(part) / scale) for part in tried.probe)
     is_stiff = kept(running & (length * slopes_apart > 0.5 * _STABILITY_LIMIT * apart))
 
     after = motion._replace(

@@ -11,7 +11,9 @@ def is_closing_in(distances: np.ndarray) -> np.ndarray:
     return np.all(np.diff(distances, axis=0) < 0, axis=0) & (distances[0] > _CLOSER * distances[-1])
 
 
-def follows_normal_form(distances: np.ndarray, quarter: np.ndarray, rate: np.ndarray) -> np.ndarray:
+def follows_normal_form(
+    distances: np.ndarray, quarter: np.ndarray, rate: np.ndarray | float
+) -> np.ndarray:
     """[solutions]: whether they fall as d′ = (rate + c·dᵏ)·d, for some c and for k = 1 or 2.
 
     `rate` is that of the slowest mode, by its root or multiplier. By that law what falls now falls to zero, on either

@@ -10,8 +10,17 @@ from ddesweep.kernels.compiled.integration.types import Phase
 from ddesweep.kernels.host.attractors.fates import Fates, Question
 from ddesweep.kernels.host.attractors.finishing import Finisher
 from ddesweep.kernels.host.attractors.judging import Notes, Signs, judge
-from ddesweep.kernels.host.attractors.legs import Leg, has_twins, leg_of, nudge, with_tangents
+from ddesweep.kernels.host.attractors.legs import (
+    NUDGE,
+    Leg,
+    has_twins,
+    leg_of,
+    nudge,
+    with_tangents,
+)
 from ddesweep.kernels.host.attractors.pacing import Clock, Starts, first_leg, next_leg, spent
+from ddesweep.kernels.host.attractors.probing import probed
+from ddesweep.kernels.host.attractors.returns import relative_swing
 from ddesweep.kernels.host.attractors.settling import Trail
 from ddesweep.kernels.host.simulation.flights import Flight
 from ddesweep.kernels.host.simulation.integrator import Integrator
@@ -19,7 +28,10 @@ from ddesweep.kernels.host.simulation.outcomes import blowup_times, is_suspect, 
 from ddesweep.kernels.host.simulation.solving import confirmed_blowups
 from ddesweep.kernels.status import Regime, Status
 
-_NUDGE, _NUDGE_OF_A_TOTAL, _MOST_NUDGES = 1e-3, 1e-8, 3
+_NUDGE_OF_A_TOTAL, _MOST_NUDGES = 1e-8, 3
+_PROBES = 3  # legs. If a nudge has neither faded nor grown by then, the cycle is one of a family
+_CONTRACTS = -1  # a forced cycle's exponent times the length of its leg
+_WIDE = 32  # lanes
 _PATIENCE = 2500  # steps, for which lanes may idle before those that have ended are judged
 _CONFIRMING = 2  # times the budget, for a cycle that has been found
 
@@ -38,7 +50,9 @@ class _Course:
         lanes = widths.wandering(plain.lanes, size * (1 + tangents))
         self.setups = plain, replace(plain, tangents=tangents, lanes=lanes, samples=0)
         may_switch = question.method == "auto"
-        self.integrator = Integrator(np.inf, may_switch=may_switch, keeps_history=True)
+        self.integrator = Integrator(
+            np.inf, may_switch=may_switch, keeps_history=True, narrows=plain.lanes > _WIDE
+        )
         self.finisher, self.trail = Finisher(question, self.integrator), Trail()
         self.fates, self.notes = Fates.undecided(size, count), Notes.blank(size, count)
         self.clock, flight = first_leg(question, starts)
@@ -75,39 +89,90 @@ class _Course:
         self._judge_blowups(which, ended, fates)
         self.trail.add(which, leg)
 
-        leg = leg._replace(is_whole=leg.is_whole & fates.is_open & (leg.began >= clock.onset))
-        share = spent(question, leg, notes, clock, fates.steps)
-        signs = judge(question, ended, leg, notes, fates, share >= 1)
-        is_refuted = self.finisher.finish(which, ended, leg, signs.calming, share, fates)
-        is_nudged = self._nudge(which, ended, leg, fates, signs.resting.is_stuck | is_refuted)
+        leg = leg._replace(is_whole=leg.is_whole & (leg.began >= clock.onset))
+        share, was_open = spent(question, leg, notes, clock, fates.steps), fates.is_open
+        signs = judge(
+            question,
+            ended,
+            leg._replace(is_whole=leg.is_whole & was_open),
+            notes,
+            fates,
+            share >= 1,
+        )
+        is_suspected = was_open & (fates.regime != Regime.UNBOUNDED) & is_suspect(setup, ended)
+        fates.status[is_suspected & (fates.regime != Regime.UNDECIDED)] = Status.UNRESOLVED
+        is_unstable = self._check_cycles(which, ended, leg, signs, notes, fates, share)
+        is_nudged = self._nudge(which, ended, leg, fates, signs.resting.is_stuck | is_unstable)
         notes.tightenings[is_nudged] = notes.stretch[is_nudged] = 0
-        is_false = ~fates.is_open & (fates.regime != Regime.UNBOUNDED) & is_suspect(setup, ended)
-        is_false = is_false & (fates.status == Status.OK) | is_refuted & ~is_nudged
-        fates.status[is_false] = Status.UNRESOLVED
-        fates.forget(is_nudged | is_false)
+        fates.forget(is_nudged | is_unstable | (fates.status != Status.OK))
         time = np.where(fates.regime == Regime.UNBOUNDED, motion.time, leg.began)
         fates.settling_time[:] = np.where(fates.regime == Regime.UNDECIDED, np.nan, time)
 
         goes_on = fates.is_open & (share < np.where(notes.tightenings > 0, _CONFIRMING, 1))
-        wanted = _needs_tangents(question, leg, signs, notes, clock) & ~is_nudged
+        goes_on |= notes.probes > 0
+        wanted = (
+            _needs_tangents(question, leg, signs, notes, clock) & ~is_nudged & (notes.probes == 0)
+        )
         for later in (0, 1):
             if len(lanes := np.flatnonzero(goes_on & (wanted == later))):
-                part, own, *rest = take((ended, leg, signs, notes, clock), lanes)
-                part = with_tangents(self.setups[later], part, own)
-                following = next_leg(question, self.setups[later], part, own, *rest, later > kind)
-                put(clock, lanes, rest[-1])
+                part, own, times = take((ended, leg, clock), lanes)
+                seen, setup = take((signs, notes), lanes), self.setups[later]
+                part = with_tangents(setup, part, own)
+                following = next_leg(question, setup, part, own, *seen, times, later > kind)
+                put(clock, lanes, times)
                 self._send(later, which[lanes], following)
         put((self.fates, self.notes, self.clock), which, (fates, notes, clock))
+
+    def _check_cycles(
+        self,
+        which: np.ndarray,
+        ended: Flight,
+        leg: Leg,
+        signs: Signs,
+        notes: Notes,
+        fates: Fates,
+        share: np.ndarray,
+    ) -> np.ndarray:
+        """A cycle stands once its multipliers, its exponent or a nudge shows that it attracts. Returns those that do not."""
+        question, is_probed = self.question, notes.probes > 0
+        is_cycle = (fates.regime == Regime.PERIODIC) & (fates.status == Status.OK)
+        returns = signs.returns._replace(number=signs.returns.number * is_probed)
+        recovers, departs = (
+            each & is_probed for each in probed(leg, returns, notes, fates, ended.controls.rtol)
+        )
+        is_asked = np.where(
+            is_probed, (notes.probes == _PROBES - 1) & ~recovers & ~departs, question.always_newton
+        )
+        by_newton = self.finisher.finish(
+            which,
+            ended,
+            leg,
+            signs.calming,
+            share,
+            fates,
+            is_cycle & is_asked & leg.is_whole,
+            is_probed,
+        )
+        departs |= by_newton.departs
+        recovers |= (
+            by_newton.recovers
+            | (notes.probes >= _PROBES)
+            | (leg.stretch[0, 0] < _CONTRACTS) & (not question.setup.system.is_autonomous)
+        )
+        is_unsure = is_cycle & ~recovers & ~departs
+        nudge(question.setup, ended, is_unsure & ~is_probed, NUDGE * relative_swing(leg))
+        notes.probes[:], notes.tightenings[is_cycle] = np.where(is_unsure, notes.probes + 1, 0), 0
+        return departs
 
     def _nudge(
         self, which: np.ndarray, ended: Flight, leg: Leg, fates: Fates, is_stuck: np.ndarray
     ) -> np.ndarray:
         """Those on something unstable, and once those that a symmetric history may be holding on it."""
-        is_moving = np.isin(fates.regime, (Regime.PERIODIC, Regime.QUASI_PERIODIC, Regime.CHAOTIC))
-        chosen = is_moving & has_twins(leg) & (self.nudges[which] == 0)
+        wanders = np.isin(fates.regime, (Regime.QUASI_PERIODIC, Regime.CHAOTIC))
+        chosen = wanders & has_twins(leg) & (self.nudges[which] == 0)
         chosen |= is_stuck & (self.nudges[which] < _MOST_NUDGES)
-        share = _NUDGE_OF_A_TOTAL if self.question.conserves else _NUDGE
-        nudge(self.question.setup, ended, chosen, share)
+        share = _NUDGE_OF_A_TOTAL if self.question.conserves else NUDGE
+        nudge(self.question.setup, ended, chosen, np.full(len(which), share))
         self.nudges[which] += chosen
         return chosen
 

@@ -44,11 +44,14 @@ class Notes(NamedTuple):
     period: np.ndarray  # at the tolerance before the present one
     stretch: np.ndarray  # of a tangent, over the latest legs that have all looked chaotic
     turns: np.ndarray
+    relaxation: np.ndarray  # the time in which its distance from its cycle falls by e, at most
+    length: np.ndarray  # of its cycle, in returns
+    probes: np.ndarray  # legs since that cycle was nudged, the present one included
 
     @classmethod
     def blank(cls, states: int, count: int) -> "Notes":
         """For `count` solutions."""
-        return cls(Known.nothing(states, count), *np.zeros((4, count)))
+        return cls(Known.nothing(states, count), *np.zeros((5, count)), *np.zeros((2, count), int))
 
 
 class Fates(NamedTuple):

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ddesweep.kernels.batching.lanes import take
-from ddesweep.kernels.compiled.cycles.scheme import Orbit
 from ddesweep.kernels.compiled.integration.types import Phase
 from ddesweep.kernels.host.attractors.approach import follows_normal_form
 from ddesweep.kernels.host.attractors.fates import Fates, Question
 from ddesweep.kernels.host.attractors.legs import Leg, with_tangents
 from ddesweep.kernels.host.attractors.pacing import one_period
+from ddesweep.kernels.host.attractors.probing import Probed
 from ddesweep.kernels.host.attractors.returns import Calming
 from ddesweep.kernels.host.cycles.anchors import half_of, through_samples
 from ddesweep.kernels.host.cycles.checking import checked, remeshed
@@ -51,17 +51,18 @@ class Finisher:
         calming: Calming,
         spent: np.ndarray,
         fates: Fates,
-    ) -> np.ndarray:
-        """Takes the cycles that are approached too slowly, and if that is asked for, those that have been reached.
+        is_reached: np.ndarray,
+        is_nudged: np.ndarray,
+    ) -> Probed:
+        """Takes the cycles that are approached too slowly, and checks those that `is_reached` names.
 
-        `spent` is the share of the budget. Returns where one of the second kind has proved false.
+        `spent` is the share of the budget. Where Newton's method cannot tell, a cycle neither recovers nor departs.
         """
         question, misfit = self.question, calming.distances[-1]
         rate = np.log(calming.distances[-2] / misfit) / calming.quarter
         in_all = spent * (1 + np.log(misfit / _SETTLED) / rate / ended.lanes.motion.time)
         is_slow = fates.is_open & (calming.length > 0) & (np.maximum(in_all, spent) >= _TOO_SLOW)
         is_slow &= (spent > _WORTH_NEWTON) | question.always_newton
-        is_reached = (fates.regime == Regime.PERIODIC) & question.always_newton
         is_possible = question.collocates & ~fates.has_absent & ~leg.is_running.any(axis=0)
         lanes = np.flatnonzero((is_slow | is_reached) & is_possible).tolist()
         keys = {lane: (which[lane], calming.length[lane]) for lane in lanes}
@@ -78,24 +79,25 @@ class Finisher:
             ):
                 self.cycles[keys[lane]], self.misfits[keys[lane]] = cycle, misfit[lane]
 
-        is_refuted = np.zeros(len(which), bool)
+        verdict = Probed(*np.zeros((2, len(which)), bool))
         for lane, key in keys.items():
             if not (cycle := self.cycles.get(key)):
                 continue
             (low, high, _), size, own = take((leg.extent(2), leg.size, calming), [lane])
             gap = np.maximum(np.abs(low - cycle.extent[0]), np.abs(high - cycle.extent[1]))
-            is_near = np.all(gap <= _SAME * size + _NEARBY * is_slow[lane] * (high - low))
+            is_near = np.all(
+                gap <= _SAME * size + _NEARBY * (is_slow | is_nudged)[lane] * (high - low)
+            )
             is_bound = is_reached[lane] or follows_normal_form(
                 own.distances, own.quarter, cycle.rate
             )
             if is_near and is_bound and cycle.rate < 0:
                 largest = 0.0 if question.setup.system.is_autonomous else cycle.rate
                 fates.record(np.array([lane]), Regime.PERIODIC, cycle.extent, largest, cycle.period)
-            else:
-                is_refuted[lane] = is_reached[lane] and not (
-                    is_near and cycle.rate * cycle.period < _SAME**2
-                )
-        return is_refuted
+                verdict.recovers[lane] = True
+            elif is_reached[lane]:  # a family of cycles has a multiplier of 1
+                verdict.departs[lane] = not is_near or cycle.rate * cycle.period > _SAME**2
+        return verdict
 
     def _cycles(self, ended: Flight, leg: Leg, periods: np.ndarray) -> list[Cycle | None]:
         """From the next period of each solution."""
@@ -123,14 +125,15 @@ class Finisher:
 def _cycle_near(
     setting: Setting, samples: np.ndarray, period: float, parameters: np.ndarray
 ) -> Cycle | None:
-    guess: Orbit | None = through_samples(setting.system, samples, period, parameters)
-    while guess:
+    guess, once = through_samples(setting.system, samples, period, parameters), None
+    while not once:
         meshed = remeshed(setting.system, guess)
         if not (found := meshed and checked(setting.system, setting.forced, meshed, 1, required=0)):
             return None
         is_single = setting.period and guess.period < 1.5 * setting.at(guess, parameters).period
-        guess = None if is_single else half_of(found.solved.orbit)
-    orbit, largest = found.solved.orbit, np.abs(found.multipliers.values).max(initial=1e-300)
+        half = None if is_single else half_of(found.solved.orbit)
+        guess, once = (half, None) if half else (guess, found)
+    orbit, largest = once.solved.orbit, np.abs(once.multipliers.values).max(initial=1e-300)
     mean = (as_states(orbit, orbit.values) * quadrature(orbit)).sum(axis=(1, 2))
     period = float(orbit.period[0])
     return Cycle(period, (*extremes(orbit), mean), float(np.log(largest)) / period)

@@ -54,7 +54,7 @@ def judge(
     leg = leg._replace(is_whole=leg.is_whole & (pattern.length == 0))
     wanders = judge_wandering(question, parameters, leg, returns, notes, fates, is_last)
     is_open = fates.is_open & leg.is_whole & ~resting.is_approaching
-    calming = calming_of(returns._replace(count=returns.count * is_open), relative_swing(leg))
+    calming = calming_of(returns._replace(number=returns.number * is_open), relative_swing(leg))
     wanders &= (notes.stretch > 0) | ~resting.is_approaching & (calming.length == 0)
     return Signs(resting, returns, pattern, calming, wanders)
 

@@ -20,6 +20,7 @@ from ddesweep.kernels.host.simulation.outcomes import exponents_of, has_trend, l
 from ddesweep.kernels.host.simulation.starting import NEGLIGIBLE_UNIT, blank_growth, blank_summary
 
 FEWEST_STEPS = 100  # in a leg
+NUDGE = 2e-3  # of the swing
 _GONE = 1e-7  # of a state's largest size
 _STILL = 1e-6  # of its size
 _NOISE = 1e-10  # of its largest size, in a state that can change sign
@@ -186,10 +187,10 @@ def with_tangents(setup: Setup, ended: Flight, leg: Leg) -> Flight:
     return ended._replace(lanes=lanes, kept=ended.kept._replace(history=history))
 
 
-def nudge(setup: Setup, flight: Flight, which: np.ndarray, share: float) -> None:
+def nudge(setup: Setup, flight: Flight, which: np.ndarray, share: np.ndarray) -> None:
     """Changes each state of those solutions by its own part of that `share`."""
     motion = flight.lanes.motion
-    shares = share * np.cos(1 + 2.4 * np.arange(len(motion.largest)))[:, None]
+    shares = share[which] * np.cos(1 + 2.4 * np.arange(len(motion.largest)))[:, None]
     motion.state[0][:, which] *= 1 + shares
     if setup.switched:
         motion.switching.is_due[which] = True

@@ -4,14 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ddesweep.kernels.batching.loops import select
 from ddesweep.kernels.compiled.integration.types import Controls, Section, Setup
 from ddesweep.kernels.host.attractors import forcing
 from ddesweep.kernels.host.attractors.fates import Notes, Question
 from ddesweep.kernels.host.attractors.judging import Signs
 from ddesweep.kernels.host.attractors.legs import FEWEST_STEPS, Leg, continued, section_for
 from ddesweep.kernels.host.attractors.repeating import TIGHTER
+from ddesweep.kernels.host.attractors.returns import Returns
 from ddesweep.kernels.host.linearising import linearise
 from ddesweep.kernels.host.roots.scales import fastest_rate, slowest_rate
+from ddesweep.kernels.host.simulation.cycles import spread
 from ddesweep.kernels.host.simulation.flights import Flight
 from ddesweep.kernels.host.simulation.forcing import history_pulse_widths, pulse_widths
 from ddesweep.kernels.host.simulation.resting import has_few_roots
@@ -25,6 +28,8 @@ _MOST_LENGTHENING = 16
 _SPARE_STEPS = 3  # times those that are expected
 _DELAYS = 4.2  # in a leg, so that each quarter holds one
 _TURNS = 2.6
+_PAST_A_RETURN = 0.02  # of the period
+_RELAXATIONS = 2
 _LAST_LEG = 0.3  # of the time so far, at least
 _CONFIRMING = 0.25  # of the time so far, in which what was slow to settle does so further
 _FORCED_PERIODS = 20  # over which a forced cycle's exponent is averaged
@@ -136,54 +141,66 @@ def next_leg(
     has_new_tangents: bool,
 ) -> Flight:
     """Each is a share of all before it, by their steps, so that none runs far past the verdict. Updates `clock`."""
-    motion, returns, pattern = ended.lanes.motion, signs.returns, signs.pattern
-    now, lanes = motion.time, np.arange(len(leg.length))
-    rtol = _tolerance(question, leg, notes, motion.attempts)
-    before = (
-        _usual_rtol(question) / ended.controls.rtol
-    ) ** 0.2  # the steps that a tolerance costs
-    clock.effort[:] += motion.attempts / np.where(notes.tightenings > 0, before, 1)
-    pace = np.maximum(leg.length, motion.step) / motion.attempts.clip(1)
-    turn = (returns.times[0] - returns.times[(returns.count - 1).clip(0), lanes]) / (
-        returns.count - 1
+    motion, returns = ended.lanes.motion, signs.returns
+    now, rtol = motion.time, _tolerance(question, leg, notes, motion.attempts)
+    is_tight, is_probed = notes.tightenings > 0, notes.probes > 0
+    # Steps go as the fifth root of the tolerance.
+    dearness = (np.maximum(ended.controls.rtol, _usual_rtol(question)) / ended.controls.rtol) ** 0.2
+    clock.effort[:] += motion.attempts / np.where(is_tight, dearness, 1)
+    pace, turn = (
+        np.maximum(leg.length, motion.step) / motion.attempts.clip(1),
+        spread(returns.times) / (returns.number - 1),
     )
 
     length = np.minimum(pace * np.maximum(_STEPS, _GROWTH * clock.effort), _MOST_LENGTHENING * now)
     left = np.maximum(1 / spent(question, leg, notes, clock, clock.effort) - 1, _LAST_LEG) * now
     length = np.fmax(np.maximum(np.fmin(length, 1.05 * left), _DELAYS * leg.longest), _TURNS * turn)
-    period = np.where(pattern.length > 0, pattern.period, notes.period)
-    periods = np.maximum(2, np.ceil(leg.longest / period / 2) * 2)
-    periods = np.maximum(periods, 0 if setup.system.is_autonomous else _FORCED_PERIODS)
-    # Just past a return, so that the leg holds that many whole periods.
-    wait = np.mod(returns.times[0] - now, period)
-    needed = np.where(wait < 0.02 * period, wait + period, wait) + (periods + 0.02) * period
-    is_tight = notes.tightenings > 0
-    length = np.where(is_tight, np.fmax(needed, _CONFIRMING * (now - clock.onset)), length)
-    length = np.where(
-        is_tight & ~leg.is_whole, np.maximum(length, ended.controls.t_end - leg.began), length
+    aligning, is_cycle = _ALIGNING * length * has_new_tangents, is_tight | is_probed
+    aligning, length = np.where(
+        is_cycle, _round_a_cycle(setup, leg, returns, notes, now - clock.onset), (aligning, length)
     )
-    steps = length / pace * np.maximum(ended.controls.rtol / rtol, 1) ** 0.2
-    length = np.where(now < clock.onset, clock.onset - now + 1e-9 * now, length)
+    length = np.where(
+        is_cycle & ~leg.is_whole, np.maximum(length, ended.controls.t_end - leg.began), length
+    )
+    steps = (aligning + length) / pace * np.maximum(ended.controls.rtol / rtol, 1) ** 0.2
+    is_early = now < clock.onset
+    aligning, length = aligning * ~is_early, np.where(is_early, 1.001 * clock.onset - now, length)
 
-    aligning = _ALIGNING * length * has_new_tangents * (now >= clock.onset)
-    stiff_step = np.fmax(np.where(returns.count > 1, turn, now), leg.longest) / _STIFF
     controls = ended.controls._replace(
         t_end=now + aligning + length,
         transient=now + aligning,
         rtol=rtol,
-        stiff_step=stiff_step,
+        stiff_step=np.fmax(np.where(returns.number > 1, turn, now), leg.longest) / _STIFF,
         quota=np.minimum(
             _SPARE_STEPS * np.maximum(steps, _STEPS) * (1 + setup.tangents), question.max_steps
         ),
     )
-    section = section_for(setup, leg, clock.legs)
-    section = Section(
-        *(
-            np.where(pattern.length > 0, old, new)
-            for old, new in zip(ended.inputs.section, section, strict=True)
-        )
-    )
+    section = select(is_cycle, ended.inputs.section, section_for(setup, leg, clock.legs))
     return continued(setup, ended, controls, section, clock.max_step)
+
+
+def _round_a_cycle(
+    setup: Setup, leg: Leg, returns: Returns, notes: Notes, age: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The transient and the window of a leg that confirms a cycle, or that follows a nudge. It ends just past a return."""
+    period, is_probed = notes.period, notes.probes > 0
+    periods = 2 * np.maximum(np.ceil(leg.longest / period / 2), 1)
+    periods = np.maximum(periods, _FORCED_PERIODS * (setup.tangents > 0)) / (1 + is_probed)
+    wait = np.nan_to_num(np.mod(returns.times[0] - leg.began - leg.length, period))
+    wait = np.where(wait < _PAST_A_RETURN * period, wait + period, wait)
+    window = np.maximum(
+        wait + (periods + _PAST_A_RETURN) * period,
+        np.minimum(_CONFIRMING * age, _RELAXATIONS * notes.relaxation),
+    )
+    # The fast modes that a nudge starts must be gone before the slow ones are watched.
+    transient = np.where(notes.probes == 1, np.maximum(0.9 * wait, _ALIGNING * window), 0.0)
+    transient = np.where(
+        setup.tangents > 0, period * np.ceil(_ALIGNING * window / period), transient
+    )
+    window = np.where(
+        notes.probes > 1, np.maximum(window, 2 * leg.length), window - transient * is_probed
+    )
+    return transient, window
 
 
 def _tolerance(question: Question, leg: Leg, notes: Notes, steps: np.ndarray) -> np.ndarray:

@@ -6,21 +6,24 @@ from ddesweep.kernels.batching.lanes import take
 from ddesweep.kernels.host.attractors import forcing
 from ddesweep.kernels.host.attractors.fates import Fates, Notes, Question
 from ddesweep.kernels.host.attractors.legs import Leg
-from ddesweep.kernels.host.attractors.returns import Pattern, Returns, pattern_of, relative_swing
+from ddesweep.kernels.host.attractors.returns import (
+    Pattern,
+    Returns,
+    pattern_of,
+    relative_swing,
+    turns_run,
+)
 from ddesweep.kernels.host.simulation.flights import Flight
 from ddesweep.kernels.status import Regime
 
 TIGHTER = 30  # a cycle is confirmed at this much less tolerance
 _NOISE = 30  # times a leg's tolerance: how much the returns of a settled cycle still differ
 _SAME_PERIOD = 1.5e-5  # at two tolerances, so that the tighter is good to a thirtieth of it
-_STEADY_PERIOD, _PERIOD_NOISE = (
-    2e-7,
-    3e-8,
-)  # the change that may still come, and one that says nothing
-_STEADY_STATES = 1e-5  # of the swing: the change that may still come
-_UNDAMPED = 1e-4  # of the swing
+_STEADY_PERIOD = 2e-7  # the change that may still come
+_STEADY_STATES, _UNDAMPED = 1e-5, 1e-4  # of the swing: what may still come, and the most in a leg
 _LEAST = 0.003  # of a shorter pattern's misfit: a drift above this may be that misfit fading
 _ROUGHLY = 10
+_FOLDINGS = 4  # the most that half a leg can show
 _NEUTRAL = 1  # the most that a zero exponent shows, times the leg's length
 
 
@@ -29,15 +32,15 @@ def judge_cycles(
 ) -> Pattern:
     """A cycle must repeat at two tolerances. Returns the patterns that a further leg should look at."""
     swing, is_tight = relative_swing(leg), notes.tightenings > 0
-    # A running state's error is relative to how far it has run.
-    turns_run = np.where(
-        leg.is_running, leg.size * returns.count / np.abs(leg.drift * leg.length), 1
-    )
-    noise = _NOISE * ended.controls.rtol * turns_run.max(axis=0).clip(1)
+    noise = _NOISE * ended.controls.rtol * turns_run(leg, returns)
     loose = np.minimum(noise * np.where(is_tight, TIGHTER, 1), _ROUGHLY * _UNDAMPED * swing)
-    pattern = pattern_of(returns, loose)
+    pattern = pattern_of(returns, np.maximum(loose, _STEADY_STATES * swing))
     repeats = fates.is_open & leg.is_whole & (pattern.length > 0)
-    repeats &= pattern.drift <= _ROUGHLY * np.minimum(_LEAST * pattern.shorter, loose)
+    repeats &= pattern.drift <= _ROUGHLY * np.minimum(
+        _LEAST * pattern.shorter, np.maximum(loose, _STEADY_STATES * swing)
+    )
+    # Steps are cheaper at the usual tolerance, so the period converges there first.
+    repeats &= is_tight | ~(_period_to_come(pattern) > _SAME_PERIOD / 3)
     is_settled = repeats & _has_settled(pattern, noise, swing)
     is_settled &= (pattern.periods > 0) & (2 * pattern.periods * pattern.period >= leg.longest)
     agrees = np.abs(notes.period / pattern.period - 1) <= _SAME_PERIOD
@@ -45,19 +48,36 @@ def judge_cycles(
     _record(question, done, *take((ended.inputs.parameters, leg, pattern), done), fates)
 
     tightens = repeats & (~is_tight | is_settled & ~agrees)
-    notes.period[tightens] = pattern.period[tightens]
+    notes.period[tightens], notes.length[repeats] = (
+        pattern.period[tightens],
+        pattern.length[repeats],
+    )
+    foldings = np.where(pattern.drift < noise / 3, _FOLDINGS, -np.log(pattern.fading))
+    relaxation = leg.length / 2 / np.clip(foldings, 1 / _FOLDINGS, _FOLDINGS)
+    notes.relaxation[repeats] = np.where(
+        is_settled, np.minimum(relaxation, notes.relaxation), relaxation
+    )[repeats]
     notes.tightenings[:] = np.where(repeats | ~leg.is_whole, notes.tightenings + tightens, 0)
     return pattern._replace(length=pattern.length * (repeats & fates.is_open))
 
 
+def _share_to_come(pattern: Pattern) -> np.ndarray:
+    """The sum of a geometric series, over the term before it. One that does not fall is taken to go on for a while."""
+    return np.clip(pattern.fading / (1 - pattern.fading), 1 / _ROUGHLY, _ROUGHLY / 2)
+
+
+def _period_to_come(pattern: Pattern) -> np.ndarray:
+    return np.abs(pattern.earlier_period / pattern.period - 1) * _share_to_come(pattern)
+
+
 def _has_settled(pattern: Pattern, noise: np.ndarray, swing: np.ndarray) -> np.ndarray:
-    """What still changes must be noise, or the first term of a geometric series with a small sum."""
-    to_come = np.maximum(pattern.fading / (1 - pattern.fading), 1 / _ROUGHLY)
-    change = np.abs(pattern.earlier_period / pattern.period - 1)
+    """What still changes must be a ripple, or be about to end. A steady creep is a slow state on its way."""
+    ripple = np.maximum(noise, _STEADY_STATES * swing)
     return (
-        ((change <= _PERIOD_NOISE) | (change * to_come <= _STEADY_PERIOD))
-        & ((pattern.drift <= noise) | (pattern.drift * to_come <= _STEADY_STATES * swing))
+        (_period_to_come(pattern) <= _STEADY_PERIOD)
+        & (pattern.drift * _share_to_come(pattern).clip(max=1) <= ripple)
         & (pattern.drift <= np.minimum(_LEAST * pattern.shorter, _UNDAMPED * swing))
+        & (pattern.creep <= noise)
     )
 
 

@@ -12,15 +12,16 @@ from ddesweep.kernels.host.simulation.flights import latest_first, lengths_of
 
 MOST_RETURNS = 128  # in one period
 _MOST_CALMING = 16  # returns in a pattern that is approached slowly
-_SLOPE_WEIGHT = 0.1  # a polynomial's slope is less exact than its value
+_SLOPE_WEIGHT = 0.02  # a polynomial's slope is less exact than its value
 _SMALL = 0.15  # of the swing: a pattern that repeats this well may be a cycle's
 _FEWEST_IN_A_QUARTER = 3
+_EVEN = 0.1
 
 
 class Returns(NamedTuple):
     """Latest first, padded with NaN. Arrays end in [solutions]."""
 
-    count: np.ndarray
+    number: np.ndarray
     times: np.ndarray  # [returns, solutions]
     states: np.ndarray  # [returns, n, solutions]
     integrals: np.ndarray
@@ -54,6 +55,12 @@ def relative_swing(leg: Leg) -> np.ndarray:
     return np.where(leg.is_running.any(axis=0) & (swing < 1e-6), 1.0, swing.clip(max=1))
 
 
+def turns_run(leg: Leg, returns: Returns) -> np.ndarray:
+    """[solutions]: a running state's size over its advance in a turn, by which its errors count for more."""
+    turns = leg.size * returns.number / np.abs(leg.drift * leg.length)
+    return np.where(leg.is_running, turns, 1.0).max(axis=0).clip(1)
+
+
 def _gaps(marks: np.ndarray, lag: int) -> np.ndarray:
     """[returns − lag, solutions]: between each return and the one `lag` before it."""
     return np.fmax.reduce(np.abs(marks[:-lag] - marks[lag:]), axis=1)
@@ -68,6 +75,7 @@ class Pattern(NamedTuple):
     earlier_period: np.ndarray
     drift: np.ndarray  # of the marks, over the later half
     fading: np.ndarray  # that over the drift in the earlier half
+    creep: np.ndarray  # the part of it that is the same in both halves
     shorter: np.ndarray  # the misfit of the best pattern that divides this one
     mean: np.ndarray  # [n, solutions], over the later half
     rate: np.ndarray  # of each state
@@ -78,7 +86,7 @@ def pattern_of(returns: Returns, tolerance: np.ndarray) -> Pattern:
     count, misfits = len(tolerance), np.full((1 + MOST_RETURNS, len(tolerance)), np.inf)
     length, shorter = np.zeros(count, int), np.full(count, np.inf)
     for lag in range(1, MOST_RETURNS + 1):
-        if not len(lanes := np.flatnonzero((length == 0) & (returns.count >= 2 * lag))):
+        if not len(lanes := np.flatnonzero((length == 0) & (returns.number >= 2 * lag))):
             break
         # The latest alone rules out most, and is far cheaper.
         misfits[lag, lanes] = _gaps(returns.marks[[0, lag]][..., lanes], 1)[0]
@@ -89,8 +97,13 @@ def pattern_of(returns: Returns, tolerance: np.ndarray) -> Pattern:
         for divisor in (each for each in range(1, lag) if len(found) and not lag % each):
             own = np.fmax.reduce(_gaps(returns.marks[: 2 * lag, :, found], divisor))
             shorter[found] = np.minimum(shorter[found], own)
-    step, lanes = length.clip(1), np.arange(count)
-    periods = (returns.count - 1).clip(0) // (2 * step)
+    return pattern_with(returns, length)._replace(shorter=shorter)
+
+
+def pattern_with(returns: Returns, length: np.ndarray) -> Pattern:
+    """Of that `length` [solutions], however well it fits."""
+    step, lanes = length.clip(1), np.arange(len(length))
+    periods = (returns.number - 1).clip(0) // (2 * step)
     back, rows = np.maximum(periods, 1) * step, np.arange(len(returns.times))[:, None]
     first, middle, last = (
         returns.times[(k * back).clip(max=len(rows) - 1), lanes] for k in (2, 1, 0)
@@ -100,12 +113,19 @@ def pattern_of(returns: Returns, tolerance: np.ndarray) -> Pattern:
     drift = np.fmax.reduce(np.where(rows <= back, departures, 0.0))
     oldest = np.fmax.reduce(np.where(rows <= 2 * back, departures, 0.0))
     fading = drift / np.maximum(oldest - drift, drift + 1e-300)
+    early, late = np.diff(
+        [returns.marks[(k * back).clip(max=len(rows) - 1), :, lanes] for k in (2, 1, 0)], axis=0
+    )
+    is_even = np.abs(late - early) < _EVEN * np.abs(late)
+    creep = np.where(is_even & (periods > 0)[:, None], np.abs(late), 0.0).max(axis=1)
     mean, rate = (
         (each[0] - each[back.clip(max=len(rows) - 1), :, lanes].T) / (last - middle)
         for each in (returns.integrals, returns.states)
     )
     period, earlier = np.array([last - middle, middle - first]) * step / back
-    return Pattern(length, periods, period, earlier, drift, fading, shorter, mean, rate)
+    return Pattern(
+        length, periods, period, earlier, drift, fading, creep, np.inf + 0.0 * length, mean, rate
+    )
 
 
 class Calming(NamedTuple):
@@ -124,7 +144,7 @@ def calming_of(returns: Returns, swing: np.ndarray) -> Calming:
     count = len(swing)
     found = Calming(np.zeros(count, int), np.full((4, count), np.nan), *np.full((2, count), np.nan))
     for lag in range(1, _MOST_CALMING + 1):
-        share = (returns.count - lag - 1) // (4 * lag) * lag
+        share = (returns.number - lag - 1) // (4 * lag) * lag
         if not len(
             lanes := np.flatnonzero((found.length == 0) & (share >= max(lag, _FEWEST_IN_A_QUARTER)))
         ):
@@ -160,9 +180,9 @@ class Wandering(NamedTuple):
 
 def wandering_of(returns: Returns) -> Wandering:
     """For solutions with many returns."""
-    lanes, spreads = np.arange(len(returns.count)), spread(returns.marks)
+    lanes, spreads = np.arange(len(returns.number)), spread(returns.marks)
     values = returns.marks[:, np.nan_to_num(spreads).argmax(axis=0), lanes]
-    half, width = (returns.count - 1) // 2, spread(values)
+    half, width = (returns.number - 1) // 2, spread(values)
     rows, deviations = np.arange(len(values))[:, None], []
     for places in (rows / half, rows / half - 1):
         mean = _faded_mean(np.nan_to_num(values), places, half)
@@ -172,5 +192,5 @@ def wandering_of(returns: Returns) -> Wandering:
     is_modulated = travel > 2 * width
     for lag in range(1, _MOST_CALMING + 1):
         fits = np.fmax.reduce(np.abs(values - values[rows[:, 0] % lag])) < 0.3 * width
-        is_modulated &= ~(fits & (returns.count > 4 * lag))
+        is_modulated &= ~(fits & (returns.number > 4 * lag))
     return Wandering(np.abs(deviations[0] / deviations[1] - 1), is_modulated, width)

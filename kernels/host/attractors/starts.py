@@ -53,7 +53,9 @@ def _equilibria(
     if not system.is_autonomous or not hints.size:
         return np.zeros((0, *own.shape))
     guesses = np.concatenate([hints.T[..., None] + np.zeros(points), np.nan_to_num(own)[None]])
-    flat = newton(system.for_few_calls(), np.hstack(guesses), np.tile(parameters, len(guesses)))
+    flat = newton(
+        system.for_few_calls(), np.hstack(list(guesses)), np.tile(parameters, len(guesses))
+    )
     found = np.stack(np.split(flat, len(guesses), axis=1))
     for number, each in enumerate(found):
         is_known = np.all(np.abs(found[:number] - each) <= _SAME * np.abs(each), axis=1).any(axis=0)

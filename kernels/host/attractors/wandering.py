@@ -40,13 +40,13 @@ def judge_wandering(
     )
     wanders, is_open = notes.stretch > 0, fates.is_open & leg.is_whole
     wanders |= has_grown & system.is_affine
-    if not len(lanes := np.flatnonzero(is_open & (returns.count >= _RETURNS_OF_CHAOS))):
+    if not len(lanes := np.flatnonzero(is_open & (returns.number >= _RETURNS_OF_CHAOS))):
         return wanders
     parameters, leg, returns, leading, second = take(
         (parameters, leg, returns, leading, second), lanes
     )
     unsteadiness, is_modulated, width = wandering_of(returns)
-    has_many = is_modulated & (returns.count >= _RETURNS_OF_A_TORUS / 2)
+    has_many = is_modulated & (returns.number >= _RETURNS_OF_A_TORUS / 2)
     wanders[lanes] |= has_many & (unsteadiness < _NEARLY_STEADY)
     is_irregular = width > _IRREGULAR * relative_swing(leg)
     wanders[lanes] |= is_irregular & (notes.turns[lanes] > _RETURNS_OF_A_TORUS)
@@ -62,11 +62,11 @@ def judge_wandering(
     # A flow that keeps moving has a zero exponent. Errors that are amplified until they steer it hide that.
     is_steered = is_chaotic & system.is_autonomous & ~(second > -_LOPSIDED * leading)
     is_torus = is_covered & is_modulated & (unsteadiness < _STEADY_TORUS)
-    is_torus &= returns.count >= _RETURNS_OF_A_TORUS
+    is_torus &= returns.number >= _RETURNS_OF_A_TORUS
     is_flat = (np.abs(leading) < _FLAT) & ((np.abs(second) < _FLAT) | (not system.is_autonomous))
     for lane in [] if system.is_autonomous else np.flatnonzero(is_torus & (leading < _CONTRACTS)):
         # It follows its forcing, which must then have no period.
-        lags = returns.times[0, lane] - returns.times[1 : returns.count[lane], lane]
+        lags = returns.times[0, lane] - returns.times[1 : returns.number[lane], lane]
         here = take((leg.size, parameters), [lane])
         is_flat[lane] = not forcing.has_period(system, *here, leg.began[lane], lags).any()
     for regime, chosen in (

@@ -73,7 +73,9 @@ def from_samples(
 
 def half_of(orbit: Orbit) -> Orbit | None:
     """If it goes twice round a cycle. Beside a doubling, a slow transient passes for the doubled one."""
-    if np.any(np.abs(asymmetry(orbit)).max(axis=(1, 2)) > 1e-5 * swings(orbit) + 1e-12 * sizes(orbit)):
+    if np.any(
+        np.abs(asymmetry(orbit)).max(axis=(1, 2)) > 1e-5 * swings(orbit) + 1e-12 * sizes(orbit)
+    ):
         return None
     edges = np.append(2 * orbit.edges[orbit.edges < 0.499], 1)[:, None]
     values = values_at(orbit, node_phases(edges, COARSE) / 2)

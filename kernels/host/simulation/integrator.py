@@ -13,14 +13,26 @@ from ddesweep.kernels.host.simulation.pool import Pool
 
 _MAX_HISTORY_BYTES = 2**29
 _GROWTH = 16  # of the history, for points that fill it
+_NARROW = 8  # lanes: a step costs no less with fewer
 _SHORTENINGS = 3  # of the longest step, for points whose steps passed over an instability
 
 
 class Integrator:
-    """It keeps its kernels' buffers from one run to the next."""
+    """It keeps its kernels' buffers from one run to the next.
 
-    def __init__(self, max_steps: float, *, may_switch: bool, keeps_history: bool = False) -> None:
+    If it `narrows`, a run of a few points is worth the compilation of a kernel with fewer lanes.
+    """
+
+    def __init__(
+        self,
+        max_steps: float,
+        *,
+        may_switch: bool,
+        keeps_history: bool = False,
+        narrows: bool = False,
+    ) -> None:
         self.max_steps, self.may_switch, self.keeps_history = max_steps, may_switch, keeps_history
+        self.narrows = narrows
         self.pools: dict[Setup, Pool] = {}
 
     def run(self, setup: Setup, start: Flight, patience: float = np.inf) -> Flight:
@@ -68,7 +80,17 @@ class Integrator:
         self, setup: Setup, start: Flight, patience: float = np.inf
     ) -> tuple[Flight, np.ndarray]:
         """Also `Audit.missed`. A point that fills its history is run again with more."""
-        count = len(start.is_implicit)
+        count, lanes = len(start.is_implicit), widths.narrower(setup.lanes)
+        roomier = replace(setup, capacity=setup.capacity * _GROWTH, lanes=lanes)
+        has_room = 8 * lanes * roomier.capacity * setup.row_length <= _MAX_HISTORY_BYTES
+        if (
+            self.narrows
+            and has_room
+            and count <= 2 * lanes
+            and lanes >= _NARROW
+            and not setup.looks_up
+        ):
+            return self._with_room(roomier, start, patience)
         ended, missed = take(start, np.arange(count)), np.zeros(count)
         ended.lanes.motion.phase[:] = Phase.HISTORY_FULL
         if len(fitting := np.flatnonzero(lengths_of(start.kept.history) < setup.capacity)):
@@ -79,14 +101,12 @@ class Integrator:
             put(ended, fitting, self.pools[setup].run(part, audit, patience))
             missed[fitting] = audit.missed() if audit else 0
         full = np.flatnonzero(ended.lanes.motion.phase == Phase.HISTORY_FULL)
-        lanes = max(min(2, setup.lanes), setup.lanes // 8)
-        roomier = replace(setup, capacity=setup.capacity * _GROWTH, lanes=lanes)
-        if len(full) and 8 * lanes * roomier.capacity * setup.row_length <= _MAX_HISTORY_BYTES:
+        if len(full) and has_room:
             again = take(start, full)
             if setup.looks_up:  # what the smaller ring had lost stays lost
                 motion = again.lanes.motion
                 motion.trail.floor[:] = motion.rows - lengths_of(again.kept.history)
-            put((ended, missed), full, self._with_room(roomier, again))
+            put((ended, missed), full, self._with_room(roomier, again, patience))
         return ended, missed
 
 

@@ -71,11 +71,8 @@ class Pool:
             rounds = np.int32(min(max(usual, _ROUNDS[0]), most))
             lanes, self.buffers = _kernel(setup)(controls, rounds, inputs, lanes, self.buffers)
             motion = (lanes := on_host(lanes)).motion
-            if audit and len(noted := np.flatnonzero(motion.implicit.doubts)):
-                rings = np.asarray(self.buffers.doubts)
-                for lane in noted:
-                    audit.note(points[lane], rings[lane, : motion.implicit.doubts[lane]].copy())
-                motion.implicit.doubts[:], rings = 0, None  # a view would keep it from being reused
+            if audit:
+                self._hand_over(motion.implicit.doubts, points, audit)
             began = start.lanes.motion.time[points]
             progress = (motion.time - began) / (controls.t_end - began)
             _give_up_on_slow(lanes, progress, self.max_steps)
@@ -93,6 +90,13 @@ class Pool:
                 put((controls, inputs, lanes), refilled, fresh[:3])
                 self._load(refilled, fresh)
         return ended
+
+    def _hand_over(self, doubts: np.ndarray, points: np.ndarray, audit: Audit) -> None:
+        """Empties each lane's ring of its `doubts`."""
+        rings = np.asarray(self.buffers.doubts)
+        for lane in np.flatnonzero(doubts):
+            audit.note(points[lane], rings[lane, : doubts[lane]].copy())
+        doubts[:] = 0
 
     def _load(self, places: np.ndarray, flight: Flight) -> None:
         """Writes the points' rows into the rings of the lanes at `places`."""
@@ -113,7 +117,8 @@ class Pool:
 
     def _saved(self, places: np.ndarray, lanes: Lanes) -> Buffers:
         """The rows of the `lanes` that have ended at `places`."""
-        goes_on, saved = self.keeps_history | (lanes.motion.phase == Phase.STIFF), []
+        goes_on = self.keeps_history | (lanes.motion.phase == Phase.STIFF)
+        saved: list[np.ndarray | None] = []
         for name, span in row_ranges(self.setup, lanes)._asdict().items():
             if span is None:
                 saved.append(None)
