@@ -75,7 +75,7 @@ def attractors(solutions: int, entries: int) -> int:
 
 def wandering(lanes: int, vectors: int) -> int:
     """For the few of those that need tangents."""
-    return max(1, min(lanes, 32, 2**14 // vectors))
+    return max(1, min(lanes, 56, 2**14 // vectors))
 
 
 def narrower(lanes: int) -> int:

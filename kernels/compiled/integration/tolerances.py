@@ -18,6 +18,8 @@ _TANGENT_RTOLS = (1e-8, 1e-3)
 _UNDER_ANY_JUMP = 5e-4
 _ABRUPT = 0.9  # of the slope
 _LOOSEST_AT_A_JUMP = 1e-6
+_ROUNDING = 2e-14  # of the time
+_INSTANTS = 30
 _SHORT_STEP = 0.25  # of the usual one
 
 
@@ -41,7 +43,7 @@ def largest(values: Array, least: float = 0.0) -> Reals:
 
 def instant(controls: Controls, time: Reals) -> Reals:
     """A span that rounding all but hides at `time`."""
-    return 2e-14 * time + 1e-15 * controls.t_end
+    return _ROUNDING * time + 1e-15 * controls.t_end
 
 
 def tangent_units(setup: Setup, motion: Motion, state: States) -> States:
@@ -64,7 +66,11 @@ def tolerance(
         size = jnp.maximum(size, jnp.maximum(_SMALLEST_SCALE * motion.recent, noise))
     relative = _SHARE_OF_TOLERANCE * (controls.rtol * size + controls.atol)
     speed = jnp.maximum(jnp.abs(motion.slope[0]), jnp.abs(tried.slope[0]))
-    shift = instant(controls, motion.time) * speed + 1e-3 * FLOOR
+    # Near t = 0 there is room for far shorter steps, and a fast state's first move needs them.
+    brief = instant(controls, motion.time)
+    shift = (
+        jnp.where(length < _INSTANTS * brief, brief, _ROUNDING * motion.time) * speed + 1e-3 * FLOOR
+    )
     waived = jnp.where(error > relative + 1e-3 * FLOOR, error, 0.0)
     if not setup.tangents:
         return Tolerance(jnp.maximum(relative, shift)[None], waived, False)

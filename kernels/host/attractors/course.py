@@ -29,9 +29,10 @@ from ddesweep.kernels.host.simulation.solving import confirmed_blowups
 from ddesweep.kernels.status import Regime, Status
 
 _NUDGE_OF_A_TOTAL, _MOST_NUDGES = 1e-8, 3
-_PROBES = 3  # legs. If a nudge has neither faded nor grown by then, the cycle is one of a family
+_PROBES = 5  # legs. If a nudge has neither faded nor grown by then, the cycle is one of a family
 _CONTRACTS = -1  # a forced cycle's exponent times the length of its leg
 _WIDE = 32  # lanes
+_WORTH_NEWTON = 8000  # steps, of a leg after a nudge that has not told
 _PATIENCE = 2500  # steps, for which lanes may idle before those that have ended are judged
 _CONFIRMING = 2  # times the budget, for a cycle that has been found
 
@@ -140,9 +141,8 @@ class _Course:
         recovers, departs = (
             each & is_probed for each in probed(leg, returns, notes, fates, ended.controls.rtol)
         )
-        is_asked = np.where(
-            is_probed, (notes.probes == _PROBES - 1) & ~recovers & ~departs, question.always_newton
-        )
+        is_dear = (notes.probes == _PROBES - 1) | (ended.lanes.motion.attempts > _WORTH_NEWTON)
+        is_asked = np.where(is_probed, is_dear & ~recovers & ~departs, question.always_newton)
         by_newton = self.finisher.finish(
             which,
             ended,

@@ -21,7 +21,7 @@ from ddesweep.kernels.host.simulation.integrator import Integrator
 from ddesweep.kernels.status import Regime
 
 _SETTLED = 1e-5  # the misfit of the returns at which steps alone would finish it
-_WORTH_NEWTON, _TOO_SLOW = 0.15, 0.6  # of the budget: spent so far, and in all by steps alone
+_WORTH_NEWTON, _TOO_SLOW = 0.3, 1.0  # of the budget: spent so far, and in all by steps alone
 # How far the ranges may be from the cycle's, as shares of the size and of the range.
 _SAME, _NEARBY = 1e-4, 0.25
 _CLOSER = 0.3  # a solution that gave no cycle is tried again at this share of its misfit

@@ -188,19 +188,15 @@ def _round_a_cycle(
     periods = np.maximum(periods, _FORCED_PERIODS * (setup.tangents > 0)) / (1 + is_probed)
     wait = np.nan_to_num(np.mod(returns.times[0] - leg.began - leg.length, period))
     wait = np.where(wait < _PAST_A_RETURN * period, wait + period, wait)
-    window = np.maximum(
-        wait + (periods + _PAST_A_RETURN) * period,
-        np.minimum(_CONFIRMING * age, _RELAXATIONS * notes.relaxation),
-    )
+    settling = np.minimum(_CONFIRMING * age, _RELAXATIONS * notes.relaxation)
+    window = np.maximum(wait + (periods + _PAST_A_RETURN) * period, settling)
+    if setup.tangents:
+        return period * np.ceil(_ALIGNING * window / period), window
     # The fast modes that a nudge starts must be gone before the slow ones are watched.
-    transient = np.where(notes.probes == 1, np.maximum(0.9 * wait, _ALIGNING * window), 0.0)
-    transient = np.where(
-        setup.tangents > 0, period * np.ceil(_ALIGNING * window / period), transient
-    )
-    window = np.where(
-        notes.probes > 1, np.maximum(window, 2 * leg.length), window - transient * is_probed
-    )
-    return transient, window
+    skipped = 0.9 * wait * is_probed
+    transient = np.where(notes.probes == 1, period * np.floor(1.5 * settling / period), 0.0)
+    window = np.where(notes.probes > 1, np.maximum(window, 2 * leg.length), window)
+    return transient + skipped, window - skipped
 
 
 def _tolerance(question: Question, leg: Leg, notes: Notes, steps: np.ndarray) -> np.ndarray:

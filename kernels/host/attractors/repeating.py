@@ -20,7 +20,10 @@ TIGHTER = 30  # a cycle is confirmed at this much less tolerance
 _NOISE = 30  # times a leg's tolerance: how much the returns of a settled cycle still differ
 _SAME_PERIOD = 1.5e-5  # at two tolerances, so that the tighter is good to a thirtieth of it
 _STEADY_PERIOD = 2e-7  # the change that may still come
-_STEADY_STATES, _UNDAMPED = 1e-5, 1e-4  # of the swing: what may still come, and the most in a leg
+_STEADY_STATES, _UNDAMPED = (
+    1e-5,
+    1e-4,
+)  # of the swing: from one period to the next, and in half a leg
 _LEAST = 0.003  # of a shorter pattern's misfit: a drift above this may be that misfit fading
 _ROUGHLY = 10
 _FOLDINGS = 4  # the most that half a leg can show
@@ -72,10 +75,8 @@ def _period_to_come(pattern: Pattern) -> np.ndarray:
 
 def _has_settled(pattern: Pattern, noise: np.ndarray, swing: np.ndarray) -> np.ndarray:
     """What still changes must be a ripple, or be about to end. A steady creep is a slow state on its way."""
-    ripple = np.maximum(noise, _STEADY_STATES * swing)
     return (
         (_period_to_come(pattern) <= _STEADY_PERIOD)
-        & (pattern.drift * _share_to_come(pattern).clip(max=1) <= ripple)
         & (pattern.drift <= np.minimum(_LEAST * pattern.shorter, _UNDAMPED * swing))
         & (pattern.creep <= noise)
     )

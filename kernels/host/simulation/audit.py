@@ -17,7 +17,7 @@ _HARMLESS = 1.0  # the logarithm of the growth that a run may miss in all
 _TOO_SLOW = 0.1  # the same over the whole run, for a root that need not be counted
 _BLUR = 1e-13  # of the fastest rate: rounding moves a root at zero this far
 _ALIKE = 0.01  # steps whose Jacobians differ by less share a count
-_WORTH_COMPILING = 20_000
+_WORTH_COMPILING = 2000
 _ENTRIES_AT_A_TIME = 2**22
 
 
@@ -47,26 +47,21 @@ class Audit:
     def _settle(self) -> None:
         if not self.waiting:
             return
-        noted, self.waiting, self.entries = sorted(self.waiting, key=lambda each: each[0]), [], 0
+        noted, self.waiting, self.entries = self.waiting, [], 0
         owners = np.repeat([point for point, _ in noted], [len(steps) for _, steps in noted])
         rows = np.concatenate([steps for _, steps in noted])
-        firsts = _firsts_of_alike(owners, rows[:, 1:])
-        lasts = np.append(firsts[1:], len(rows)) - 1
-        durations, longest = (each.reduceat(rows[:, 0], firsts) for each in (np.add, np.maximum))
-        owners, lanes = owners[lasts], np.arange(len(lasts))
-        points = self._frozen(owners, rows[lasts, 1:])
-        line = np.maximum(_TOO_SLOW / self.spans[owners], _BLUR * points.rate(lanes))
-        counts = unstable_counts(
-            points, lanes, len(lanes) > _WORTH_COMPILING, line / points.slow(lanes)
-        )
-        unknown = counts < 0
+        firsts, group = _alike(self.delays[:, owners].T, self.spans[owners], rows[:, 1:])
+        points, lanes = self._frozen(owners[firsts], rows[firsts, 1:]), np.arange(len(firsts))
+        line = np.maximum(_TOO_SLOW / self.spans[owners[firsts]], _BLUR * points.rate(lanes))
+        compiled = len(lanes) > _WORTH_COMPILING
+        counts = unstable_counts(points, lanes, compiled, line / points.slow(lanes))
+        roots = np.where(counts < 0, np.nan, 0j)
         if len(unstable := np.flatnonzero(counts > 0)):
-            (root,), located = grid_spectrum(points, unstable, 1, compiled=False)
-            unseen = np.abs(root) * longest[unstable] > RESOLVED_TURN
-            np.add.at(self.growth, owners[unstable], unseen * root.real * durations[unstable])
-            np.maximum.at(self.fastest, owners[unstable], unseen * np.abs(root))
-            unknown[unstable[located < 0]] = True
-        self.growth[owners[unknown]] = self.fastest[owners[unknown]] = np.inf
+            (roots[unstable],), _ = grid_spectrum(points, unstable, 1, compiled=False)
+        roots, lengths = np.where(np.isnan(roots), np.inf, roots)[group], rows[:, 0]
+        unseen = np.abs(roots) * lengths > RESOLVED_TURN
+        np.add.at(self.growth, owners[unseen], (roots.real * lengths)[unseen])
+        np.maximum.at(self.fastest, owners[unseen], np.abs(roots[unseen]))
 
     def _frozen(self, owners: np.ndarray, jacobians: np.ndarray) -> Points:
         pattern, (delay, state) = self.system.pattern, self.system.reads.T
@@ -76,10 +71,11 @@ class Audit:
         return Points(pattern, matrices, np.arange(len(owners)), self.delays[:, owners])
 
 
-def _firsts_of_alike(owners: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
-    """Where each run of one point's steps begins, in which no entry changes by `_ALIKE` of itself."""
-    sizes = np.maximum(np.abs(jacobians[1:]), np.abs(jacobians[:-1])) + 1e-300
-    travel = np.append(0, np.cumsum((np.abs(np.diff(jacobians, axis=0)) / sizes).max(axis=1)))
-    travel -= travel[np.searchsorted(owners, owners)]
-    changes = (np.diff(np.floor(travel / _ALIKE)) != 0) | (np.diff(owners) != 0)
-    return np.flatnonzero(np.append(True, changes))
+def _alike(
+    delays: np.ndarray, spans: np.ndarray, jacobians: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first of each group of steps whose `jacobians` [steps, entries] agree to `_ALIKE`, and each step's group."""
+    cells = np.sign(jacobians) * np.round(np.log(np.abs(jacobians) + 1e-300) / _ALIKE + 1e5)
+    keys = np.ascontiguousarray(np.hstack([delays, spans[:, None], cells + 0.0]))
+    whole = keys.view(np.dtype((np.void, keys.strides[0]))).ravel()
+    return np.unique(whole, return_index=True, return_inverse=True)[1:]
