@@ -12,6 +12,7 @@ from soaking.fates import disagreement
 
 import ddesweep
 from benchmarks.measuring import report, timed, whole_process
+from ddesweep.analysis.plotting import save_figure
 from ddesweep.kernels.status import Regime
 
 _FIRST_RELEASE = "4ce2724"
@@ -91,6 +92,7 @@ def li_plane() -> None:
         now, _ = process("simulate, 32×24", "simulate", (32, 24))
         ours, result = process("attractors, 125×93", "attractors", (125, 93))
     report("times faster", f"simulate {before / now:.1f}×, attractors {before / ours:.1f}×")
+    save_figure(result, "li_attractors.png")
     shared = result.isel(tau1=slice(None, None, 4), tau2=slice(None, None, 4))
     decided = (old.regime.values != Regime.UNDECIDED) & (shared.regime.values != Regime.UNDECIDED)
     differ, gaps = (

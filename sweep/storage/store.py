@@ -74,6 +74,8 @@ def claimed(
         lock.share()
 
         layout, missing = left_to_do(layout, out, False, only)
+        if alone and len(missing):
+            _name_new_codes(layout, out)
         forget_blocks(
             out, layout.blocks, missing[finished_blocks(out, layout.blocks)[missing]].tolist()
         )
@@ -104,6 +106,17 @@ def save_block(layout: Layout, out: str, number: int, chunks: dict[str, np.ndarr
         if changes(stored["identity"], layout) or layout.as_stored(stored).blocks != layout.blocks:
             raise IncompleteRunError(f"{out} was overwritten by another run.")
         write_block(layout, group, number, chunks)
+
+
+def _name_new_codes(layout: Layout, out: str) -> None:
+    """The blocks to come may hold a code that the release which began the store did not have."""
+    group = zarr.open_group(absolute(out), mode="r+", use_consolidated=False)
+    for name, variable in layout.variables.items():
+        if (
+            variable.codes
+            and group[name].attrs["flag_values"] != variable.attributes["flag_values"]
+        ):
+            group[name].attrs.update(variable.attributes)
 
 
 def _folder(out: str) -> Path | None:

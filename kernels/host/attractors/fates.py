@@ -43,6 +43,7 @@ class Notes(NamedTuple):
     tightenings: np.ndarray  # of the tolerance, while a cycle is confirmed
     period: np.ndarray  # at the tolerance before the present one
     stretch: np.ndarray  # of a tangent, over the latest legs that have all looked chaotic
+    span: np.ndarray  # of those legs
     turns: np.ndarray
     relaxation: np.ndarray  # the time in which its distance from its cycle falls by e, at most
     length: np.ndarray  # of its cycle, in returns
@@ -51,7 +52,7 @@ class Notes(NamedTuple):
     @classmethod
     def blank(cls, states: int, count: int) -> "Notes":
         """For `count` solutions."""
-        return cls(Known.nothing(states, count), *np.zeros((5, count)), *np.zeros((2, count), int))
+        return cls(Known.nothing(states, count), *np.zeros((6, count)), *np.zeros((2, count), int))
 
 
 class Fates(NamedTuple):

@@ -39,6 +39,10 @@ class Trail:
             rate = np.where(fates.lyapunov[which] < 0, -fates.lyapunov[which], np.inf)
             ends[-1] = np.maximum(ends[-1], ends[-2] + np.log(gaps[-1].clip(1)) / rate)
             own = np.where(gaps > 1, ends, 0.0).max(axis=0)
-            times[which] = np.where(own > 0, own, np.minimum(times[which], leg.began))
+            is_blind = leg.length <= 4 * fates.period[which]
+            least = (times[which] == 0) * np.where(is_blind, ends[-1], ends[0])
+            times[which] = np.maximum(
+                np.where(own > 0, own, np.minimum(times[which], leg.began)), least
+            )
         has_range = np.isin(fates.regime, (Regime.EQUILIBRIUM, Regime.PERIODIC))
         fates.settling_time[has_range] = times[has_range]

@@ -11,7 +11,8 @@ from ddesweep.kernels.status import Regime, Status
 
 # A stretch is an exponent times the leg's length.
 _CONTRACTS, _FLAT, _STRETCHES = -8, 0.5, 2
-_CHAOTIC, _CHAOTIC_IN_EACH_HALF, _LASTING_CHAOS = 8, 3, 30
+_CHAOTIC, _CHAOTIC_IN_EACH_HALF = 8, 3
+_LASTING_CHAOS = 0.05  # of the budget: the stretch over all its legs
 _LOPSIDED = 4  # with no zero exponent, the second is this many times the first, and negative
 _STEADY_TORUS, _NEARLY_STEADY = 0.03, 0.1
 _IRREGULAR = 0.1  # of the swing
@@ -32,6 +33,7 @@ def judge_wandering(
     """Returns where the next leg is worth its tangents. Only legs that are whole are judged."""
     system, (leading, second), ranges = question.setup.system, leg.stretch[0], leg.high - leg.low
     grows = (leading > _CHAOTIC) & np.all(leg.stretch[1:, 0] > _CHAOTIC_IN_EACH_HALF, axis=0)
+    notes.span[:] = np.where(notes.stretch > 0, notes.span, 0.0) + leg.length
     notes.stretch[:] = np.where(leading > _STRETCHES, notes.stretch + leading, 0.0)
     has_grown = np.any(ranges[-1] > _GROWN * ranges[0], axis=0)
     # In linear equations nothing can fold what grows.
@@ -58,7 +60,9 @@ def judge_wandering(
         & is_covered
         & (widest[[0, -1]].min(axis=0) > _CHAOS_LASTS * widest.max(axis=0))
     )
-    is_chaotic &= (notes.stretch[lanes] >= _LASTING_CHAOS) | is_last[lanes] & is_modulated
+    is_chaotic &= (notes.stretch[lanes] >= _LASTING_CHAOS * question.budget) | is_last[
+        lanes
+    ] & is_modulated
     # A flow that keeps moving has a zero exponent. Errors that are amplified until they steer it hide that.
     is_steered = is_chaotic & system.is_autonomous & ~(second > -_LOPSIDED * leading)
     is_torus = is_covered & is_modulated & (unsteadiness < _STEADY_TORUS)
@@ -69,11 +73,12 @@ def judge_wandering(
         lags = returns.times[0, lane] - returns.times[1 : returns.number[lane], lane]
         here = take((leg.size, parameters), [lane])
         is_flat[lane] = not forcing.has_period(system, *here, leg.began[lane], lags).any()
+    largest = np.where(is_chaotic, (notes.stretch / notes.span)[lanes], leading / leg.length)
     for regime, chosen in (
         (Regime.CHAOTIC, is_chaotic & ~is_steered),
         (Regime.QUASI_PERIODIC, is_torus & is_flat),
     ):
-        extent, rate, drift = take((leg.extent(4), leading / leg.length, leg.drift), chosen)
+        extent, rate, drift = take((leg.extent(4), largest, leg.drift), chosen)
         fates.record(lanes[chosen], regime, extent, rate, drift=drift)
     fates.status[lanes[is_steered]] = Status.UNRESOLVED
     return wanders

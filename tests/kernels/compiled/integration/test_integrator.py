@@ -176,7 +176,9 @@ def test_exponential_growth_is_unbounded_at_the_bound():
 
 
 def test_stiffness_and_too_many_steps_are_named():
-    result = simulate(parameters={"F": 1}, axes={"a": [-1, -1e3, -1e8]}, t_end=20)
+    result = simulate(
+        parameters={"F": 1}, axes={"a": [-1, -1e3, -1e8]}, t_end=20, method="explicit"
+    )
     assert meanings(result.status) == ["ok", "ok", "stiff"]
     assert np.isnan(result.final[2]).all()
     assert meanings(simulate(parameters={"F": 1}, t_end=1e4, max_steps=1000).status) == "step_limit"

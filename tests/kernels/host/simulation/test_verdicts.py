@@ -305,3 +305,19 @@ def test_only_t_is_reserved(name):
         ddesweep.run({"model": tied}, [f"parameters.a={name}"]).abscissa
         == run(WRIGHT, parameters={"a": 0.25}).abscissa
     )
+
+
+def test_locked_phases_are_drifting_and_a_slow_decay_is_not():
+    equations = {"a": "1 + sin(b(t - 1) - a)/2 - leak*a", "b": "1.2 + sin(a(t - 1) - b)/2 - leak*b"}
+    model = {"equations": equations, "parameters": {"leak": 0}, "history": {"a": 0, "b": 1}}
+    result = simulate(model, {"leak": [0, 1e-7]}, lyapunov=0)
+    assert meanings(result.regime) == ["drifting", "undecided"]
+
+
+def test_a_population_that_dies_out_has_its_rate_as_an_exponent():
+    """It is stepped in its logarithm, where that exponent would be zero."""
+    equations = {"x": "x*(1 - x(t - 0.2) - y)", "y": "y*(x - d)"}
+    model = {"equations": equations, "parameters": {"d": 2}, "history": {"x": 1, "y": 0.1}}
+    result = simulate(model | {"positive": True}, {"d": [1.05, 2]})
+    assert result.lyapunov[:, 0].values == pytest.approx([-0.05, -1], rel=2e-3)
+    assert result["mean"][0, 1] == pytest.approx(result.maximum[0, 1].item() / 25, rel=1e-6)
