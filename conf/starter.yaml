@@ -9,7 +9,7 @@ model:  # or the path of a file that holds these entries, or a name from `ddeswe
   parameters: {r: 1, a: 1, b: 1.5, d: 0.3, tau1: 1, tau2: 1}
   # A rough guess picks the equilibrium. Without one, the only positive equilibrium is used.
   equilibrium: {prey: 0.5, predator: 0.5}
-  # The states for t <= 0, which task: simulate needs.
+  # The states for t <= 0, which the tasks simulate and attractors need.
   history: {prey: 0.4, predator: 0.4}
   positive: true  # the states are populations
 
@@ -18,7 +18,8 @@ axes:
   tau1: {start: 0, stop: 4, num: 100}
   tau2: {start: 0, stop: 10, num: 100}
 
-task: stability  # or simulate, crossings, curves, branches, floquet
+task: stability  # or attractors, simulate, crossings, curves, branches, floquet
+# attractors: {histories: 8}  # more starts, to find attractors that coexist
 # simulate: {t_end: 500}
 # crossings: {along: r, start: 0.5, stop: 3}
 # branches: {along: tau1, start: 0, stop: 3}  # a whole diagram at each point: drop the axes first

@@ -64,7 +64,7 @@ def integrator(points: int, entries: int, tangents: int, samples: int = 0) -> in
     if points <= 16 or samples > 10**4:
         return 8
     if points < (2048 if tangents else 256) or vectors > 24:
-        return 32
+        return 48 if tangents and points >= 512 and vectors <= 24 else 32
     return 104 if tangents or points < 2048 else 392 if points > 6000 else 264
 
 

@@ -110,6 +110,12 @@ def test_delays_page(follow):
     np.testing.assert_allclose(chart.essential_abscissa, 1 / chart.tau * np.log(abs(chart.c)))
 
 
+@pytest.mark.slow
+def test_attractors_page(follow):
+    follow(examples((ROOT / "docs" / "attractors.md").read_text(encoding="utf-8")))
+    assert ddesweep.open("switch.zarr").n_attractors.values.tolist() == [2, 2, 1, 1]
+
+
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)

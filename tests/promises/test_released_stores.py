@@ -39,6 +39,7 @@ def test_a_store_of_0_1_opens_resumes_and_carries_a_caution(task, cli):
     np.testing.assert_array_equal(resumed[name], [old[name][0], fresh[name][1]])
     # That simulation has a wavy history in a memory, which 0.1 got wrong.
     assert np.allclose(old[name], fresh[name], equal_nan=True) == (task != "simulate")
+    assert resumed.status.flag_meanings == fresh.status.flag_meanings
     assert "ddesweep 0.1 began this store" in cli("status", store)[1]
 
     ddesweep.run(config | {"out": store, "overwrite": True})

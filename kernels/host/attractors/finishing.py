@@ -14,7 +14,7 @@ from ddesweep.kernels.host.attractors.probing import Probed
 from ddesweep.kernels.host.attractors.returns import Calming
 from ddesweep.kernels.host.cycles.anchors import half_of, through_samples
 from ddesweep.kernels.host.cycles.checking import checked, remeshed
-from ddesweep.kernels.host.cycles.profiles import as_states, extremes, quadrature
+from ddesweep.kernels.host.cycles.profiles import as_states, extremes, quadrature, sizes, swings
 from ddesweep.kernels.host.cycles.routes import Setting
 from ddesweep.kernels.host.simulation.flights import Flight
 from ddesweep.kernels.host.simulation.integrator import Integrator
@@ -24,6 +24,8 @@ _SETTLED = 1e-5  # the misfit of the returns at which steps alone would finish i
 _WORTH_NEWTON, _TOO_SLOW = 0.3, 1.0  # of the budget: spent so far, and in all by steps alone
 # How far the ranges may be from the cycle's, as shares of the size and of the range.
 _SAME, _NEARBY = 1e-4, 0.25
+# Steps in a period, times states. The sparse solves for larger cycles take seconds to minutes.
+_MOST_STEPS, _THOROUGH = 900, 4
 _CLOSER = 0.3  # a solution that gave no cycle is tried again at this share of its misfit
 
 
@@ -109,6 +111,12 @@ class Finisher:
         sampled = self.integrator.run(
             setup, one_period(setup, with_tangents(setup, ended, leg), periods)
         )
+        motion = sampled.lanes.motion
+        most = _MOST_STEPS * (_THOROUGH if self.question.always_newton else 1)
+        entries = (
+            motion.attempts * (ended.controls.rtol / self.question.rtol) ** 0.2 * len(leg.size)
+        )
+        is_small = (motion.phase == Phase.FINISHED) & (entries <= most)
         return [
             _cycle_near(
                 setting,
@@ -116,7 +124,7 @@ class Finisher:
                 periods[lane],
                 parameters[:, [lane]],
             )
-            if sampled.lanes.motion.phase[lane] == Phase.FINISHED
+            if is_small[lane]
             else None
             for lane, rows in enumerate(sampled.kept.trajectory)
         ]
@@ -131,6 +139,10 @@ def _cycle_near(
         if not (found := meshed and checked(setting.system, setting.forced, meshed, 1, required=0)):
             return None
         is_single = setting.period and guess.period < 1.5 * setting.at(guess, parameters).period
+        if not setting.period and np.all(
+            swings(found.solved.orbit) < _SAME**2 * sizes(found.solved.orbit)
+        ):
+            return None  # it has shrunk to an equilibrium
         half = None if is_single else half_of(found.solved.orbit)
         guess, once = (half, None) if half else (guess, found)
     orbit, largest = once.solved.orbit, np.abs(once.multipliers.values).max(initial=1e-300)
