@@ -11,7 +11,6 @@ from ddesweep.kernels.host.attractors.fates import Notes, Question
 from ddesweep.kernels.host.attractors.judging import Signs
 from ddesweep.kernels.host.attractors.legs import FEWEST_STEPS, Leg, continued, section_for
 from ddesweep.kernels.host.attractors.repeating import TIGHTER
-from ddesweep.kernels.host.attractors.returns import Returns
 from ddesweep.kernels.host.linearising import linearise
 from ddesweep.kernels.host.roots.scales import fastest_rate, slowest_rate
 from ddesweep.kernels.host.simulation.cycles import spread
@@ -29,7 +28,7 @@ _SPARE_STEPS = 3  # times those that are expected
 _DELAYS = 4.2  # in a leg, so that each quarter holds one
 _TURNS = 2.6
 _PAST_A_RETURN = 0.02  # of the period
-_RELAXATIONS = 2
+_RELAXATIONS, _CONFIRMING_STEPS = 2, 400
 _LAST_LEG = 0.3  # of the time so far, at least
 _CONFIRMING = 0.25  # of the time so far, in which what was slow to settle does so further
 _FORCED_PERIODS = 60  # over which a forced cycle's exponent is averaged
@@ -157,7 +156,9 @@ def next_leg(
     length = np.fmax(np.maximum(np.fmin(length, 1.05 * left), _DELAYS * leg.longest), _TURNS * turn)
     aligning, is_cycle = _ALIGNING * length * has_new_tangents, is_tight | is_probed
     aligning, length = np.where(
-        is_cycle, _round_a_cycle(setup, leg, returns, notes, now - clock.onset), (aligning, length)
+        is_cycle,
+        _round_a_cycle(setup, leg, signs, notes, now - clock.onset, pace),
+        (aligning, length),
     )
     length = np.where(
         is_cycle & ~leg.is_whole, np.maximum(length, ended.controls.t_end - leg.began), length
@@ -180,22 +181,24 @@ def next_leg(
 
 
 def _round_a_cycle(
-    setup: Setup, leg: Leg, returns: Returns, notes: Notes, age: np.ndarray
+    setup: Setup, leg: Leg, signs: Signs, notes: Notes, age: np.ndarray, pace: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The transient and the window of a leg that confirms a cycle, or that follows a nudge. It ends just past a return."""
-    period, is_probed = notes.period, notes.probes > 0
+    returns, is_probed = signs.returns, notes.probes > 0
+    period = np.where((signs.pattern.length > 0) & ~is_probed, signs.pattern.period, notes.period)
     periods = 2 * np.maximum(np.ceil(leg.longest / period / 2), 1)
     periods = np.maximum(periods, _FORCED_PERIODS * (setup.tangents > 0)) / (1 + is_probed)
     wait = np.nan_to_num(np.mod(returns.times[0] - leg.began - leg.length, period))
     wait = np.where(wait < _PAST_A_RETURN * period, wait + period, wait)
     settling = np.minimum(_CONFIRMING * age, _RELAXATIONS * notes.relaxation)
+    settling = np.maximum(settling, _CONFIRMING_STEPS * pace)
     window = np.maximum(wait + (periods + _PAST_A_RETURN) * period, settling)
     if setup.tangents:
         return period * np.ceil(_ALIGNING * window / period), window
     # The fast modes that a nudge starts must be gone before the slow ones are watched.
     skipped = 0.9 * wait * is_probed
     transient = np.where(notes.probes == 1, period * np.floor(1.5 * settling / period), 0.0)
-    window = np.where(notes.probes > 1, np.maximum(window, 2 * leg.length), window)
+    window = np.where(notes.probes > 1, np.maximum(window, 2 * (leg.length + period)), window)
     return transient + skipped, window - skipped
 
 

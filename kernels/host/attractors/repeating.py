@@ -57,9 +57,8 @@ def judge_cycles(
     )
     foldings = np.where(pattern.drift < noise / 3, _FOLDINGS, -np.log(pattern.fading))
     relaxation = leg.length / 2 / np.clip(foldings, 1 / _FOLDINGS, _FOLDINGS)
-    notes.relaxation[repeats] = np.where(
-        is_settled, np.minimum(relaxation, notes.relaxation), relaxation
-    )[repeats]
+    is_news = repeats & ~(is_tight & is_settled)
+    notes.relaxation[is_news] = relaxation[is_news]
     notes.tightenings[:] = np.where(repeats | ~leg.is_whole, notes.tightenings + tightens, 0)
     return pattern._replace(length=pattern.length * (repeats & fates.is_open))
 

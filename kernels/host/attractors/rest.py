@@ -23,6 +23,7 @@ _REACHES = (2.0, 2.0, 1.0, 1.0, 1.0, 0.5, 0.25, 0.1)  # times the solution's dis
 _SAME = 1e-9
 _AT_ZERO = 1e-9  # of the slow scale: a root there belongs to a line of equilibria
 _NEAR = 1e-5  # of a state's size
+_CALMER = 0.95
 _GROWN = 100
 
 
@@ -40,6 +41,9 @@ def judge_rest(
     resting = Resting(*np.zeros((2, len(leg.length)), bool))
     ranges, stopped = leg.high - leg.low, leg.has_stopped
     calms = np.all((ranges[-1] <= ranges[0]) | (ranges[-1] <= _NEAR * leg.size), axis=0)
+    calms &= np.any(ranges[-1] < _CALMER * ranges[0], axis=0) | np.all(
+        ranges[-1] <= _NEAR * leg.size, axis=0
+    )
     hopeful = calms & (leg.length >= 4 * leg.longest) | stopped | system.is_affine
     if len(lanes := np.flatnonzero(hopeful)):
         parts = take((parameters, leg, known, fates), lanes)
