@@ -206,5 +206,5 @@ PRESENTER = Presenter(
     _draw,
     _rows,
     needs=("regime", "period", "minimum", "maximum", "state"),
-    unresolved="look for a singularity, sliding on a switch, a false blow-up or steep feedback",
+    unresolved="raise attractors.budget, or look for a singularity, sliding on a switch, a false blow-up or steep feedback",
 )

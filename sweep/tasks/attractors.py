@@ -27,6 +27,7 @@ _CAPACITY = 2048
 _FEW = 200  # solutions, all of whose cycles Newton's method can check in seconds
 _BLOCK, _FEWEST_BLOCKS = 512, 4  # solutions
 _SEARCHED = 5  # points of the grid, at which all equilibria are sought
+_MOST_STARTS = 0.5  # must reach an attractor, or their number says little
 _MOST_HINTS = 24
 _ALIKE = 1e-6  # of a state's largest value on any attractor
 
@@ -241,6 +242,8 @@ class Attractors(HistoryTask):
                 and own.status[point] == Status.OK
             ):
                 own.status[point] = Status.OVERFLOW
+            if sum(shares) < _MOST_STARTS and own.status[point] == Status.OK:
+                own.status[point] = Status.UNRESOLVED
             results["basin_share"][: len(firsts), point] = shares[:room]
             for name in ("regime", "period", "lyapunov", "minimum", "maximum"):
                 results[f"attractor_{name}"][: len(firsts), ..., point] = getattr(fates, name)[

@@ -87,6 +87,7 @@ class Finisher:
                 continue
             (low, high, _), size, own = take((leg.extent(2), leg.size, calming), [lane])
             gap = np.maximum(np.abs(low - cycle.extent[0]), np.abs(high - cycle.extent[1]))
+            gap[leg.is_fading[:, lane]] = 0  # the multipliers tell whether it could come back
             is_near = np.all(
                 gap <= _SAME * size + _NEARBY * (is_slow | is_nudged)[lane] * (high - low)
             )
@@ -120,7 +121,7 @@ class Finisher:
         return [
             _cycle_near(
                 setting,
-                np.where(leg.is_gone[:, [lane]], 0.0, rows.T),
+                np.where(leg.is_fading[:, [lane]], 0.0, rows.T),
                 periods[lane],
                 parameters[:, [lane]],
             )

@@ -21,7 +21,7 @@ from ddesweep.kernels.host.simulation.starting import NEGLIGIBLE_UNIT, blank_gro
 
 FEWEST_STEPS = 100  # in a leg
 NUDGE = 2e-3  # of the swing
-_GONE = 1e-7  # of a state's largest size
+_FADED, _GONE = 1e-2, 1e-7  # of a state's largest size
 _STILL = 1e-6  # of its size
 _NOISE = 1e-10  # of its largest size, in a state that can change sign
 _LIVELY = 0.1  # of the widest swing
@@ -58,6 +58,12 @@ class Leg(NamedTuple):
         """[solutions]: whether nothing has moved in the last quarter, and that is a whole delay."""
         is_still = (self.high[-1] - self.low[-1] <= _STILL * np.abs(self.final)) | self.is_gone
         return is_still.all(axis=0) & (self.length >= 4 * self.longest)
+
+    @property
+    def is_fading(self) -> np.ndarray:
+        """[n, solutions]: whether a state is gone, or far down and still falling."""
+        falls = np.all(np.diff(np.maximum(np.abs(self.low), np.abs(self.high)), axis=0) < 0, axis=0)
+        return self.is_gone | falls & (np.abs(self.final) < _FADED * self.largest)
 
     def extent(self, quarters: int) -> tuple[np.ndarray, ...]:
         """The minimum and the maximum over the last `quarters`, and the mean."""

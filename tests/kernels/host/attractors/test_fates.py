@@ -152,10 +152,14 @@ def test_a_torus_whose_first_state_is_periodic():
 @pytest.mark.slow
 def test_yang_and_lins_model_is_bistable():
     result = attractors(
-        "hastings_powell_conversion", {"tau1": [1.0, 1.1]}, {"tau2": 3.4364}, histories=16
+        "hastings_powell_conversion", {"tau1": [1.0, 1.1, 1.5]}, {"tau2": 3.4364}, histories=16
     )
-    assert result.n_attractors.values.tolist() == [1, 2]
-    assert meanings(result.regime) == ["equilibrium"] * 2
+    assert result.n_attractors.values.tolist() == [
+        1,
+        2,
+        2,
+    ]  # at 1.5 the top predator dies out slowly
+    assert meanings(result.regime) == ["equilibrium"] * 3
     assert result.attractor_period[1].max() == pytest.approx(31.690473404, rel=1e-6)
 
 
