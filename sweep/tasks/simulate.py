@@ -112,7 +112,9 @@ class Simulate(HistoryTask):
         most = int(
             np.clip(_BLOCK_BYTES // point_bytes, 1, (3 if self.setup.tangents else 16) * lanes)
         )
-        return min(max(self.problem.size // _FEWEST_BLOCKS, lanes), most), most
+        # Without tangents a point is ten times quicker, and two blocks do for two cores.
+        blocks = _FEWEST_BLOCKS if self.setup.tangents else 2
+        return min(max(-(-self.problem.size // blocks), lanes), most), most
 
     def prepare(self) -> None:
         """Also says in advance if the window is too short for a verdict."""
