@@ -249,6 +249,7 @@ def test_a_guarded_branch_has_its_hopf_point():
     assert ddesweep.equilibria(model).equilibrium.values.tolist()[-1] == [1]
 
 
+@pytest.mark.slow
 def test_switches_of_a_clock_a_wrapped_phase_and_a_cusp():
     shares = {
         "sin(2*pi*clock/P) > 0.5": 1000 / 3,

@@ -118,6 +118,7 @@ def test_a_fast_step_hides_no_crossing_at_any_delay():
     np.testing.assert_allclose(first, [2 * np.pi / 3 / (3**0.5 * 1e-4)], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_curve_beside_a_fold():
     model = {
         "equations": {
@@ -176,6 +177,7 @@ def test_curves_that_fit_between_the_nodes(distance):
     assert found.p.max() > 0.408
 
 
+@pytest.mark.slow
 def test_a_jump_between_two_sheets_flags_a_plane_that_has_no_fold():
     cusp = at_zero({"x": "p + q*x - x^3 - 0.5*x(t - 1)"}, p=0.01, q=0)
     inside_the_wedge = {"p": [-0.1, 0.1], "q": [1.2, 1.5]}
@@ -227,6 +229,7 @@ def test_a_real_root_passes_through_a_forced_one(along):
     assert (found.n_unstable_start, *found.n_unstable_after) == (0, 1)
 
 
+@pytest.mark.slow
 def test_the_double_roots_of_a_symmetric_network_have_their_curves():
     equations = {
         f"x{i}": f"-x{i} + b*(tanh(x{(i + 1) % 3}(t - tau)) + tanh(x{(i + 2) % 3}(t - tau)))"

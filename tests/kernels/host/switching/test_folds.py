@@ -85,6 +85,7 @@ def test_a_gene_switch_in_units_of_many_decades_shows_the_far_sheets_fold():
     assert b.max() == pytest.approx(4)
 
 
+@pytest.mark.slow
 def test_a_line_of_pitchforks_is_no_fold_and_its_tip_is_no_cusp():
     found = curves(polynomial(1, q=1, d=0.5, e=-1, tau=0.1), q=[0, 1], d=[-1, 1])
     assert found.is_fold.all()
