@@ -1,5 +1,6 @@
 """Which device a block runs on."""
 
+import os
 import queue
 import threading
 from collections.abc import Iterator
@@ -55,6 +56,11 @@ def current() -> Any:
     """The device that this thread's kernels run on."""
     device = jax.default_device.value
     return device if hasattr(device, "platform") else jax.local_devices(backend=device)[0]
+
+
+def may_fuse() -> bool:
+    """Whether this thread's kernels may be compiled by `fusion`, in place of XLA."""
+    return gpu_memory() is None and os.environ.get("DDESWEEP_FUSE") != "off"
 
 
 def gpu_memory() -> int | None:

@@ -40,6 +40,18 @@ def kept_sum(terms: Iterable[Array]) -> Array:
     return kept(sum(terms))
 
 
+def only_if(is_fused: bool, mask: Mask, update: Callable[[Tree], Tree], old: Tree) -> Tree:
+    """`update(old)`, which must change nothing that matters outside `mask`.
+
+    A fused kernel skips it when its few lanes allow. To XLA the test would cost more than it saves.
+    """
+    if not is_fused:
+        return update(old)
+    return jax.lax.while_loop(
+        lambda carry: carry[0], lambda carry: (False, update(carry[1])), (mask.any(), old)
+    )[1]
+
+
 def row_of(array: jax.Array, number: Array, axis: int = 0) -> jax.Array:
     """Inside a loop. Indexing would spend several operations on the bounds."""
     return jax.lax.dynamic_index_in_dim(array, number, axis, False, allow_negative_indices=False)

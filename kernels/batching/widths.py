@@ -88,6 +88,11 @@ def implicit(lanes: int, states: int) -> int:
     return min(lanes, 72 if states <= 3 else 24 if states <= 8 else 4)
 
 
+def queued(ring_bytes: int) -> int:
+    """For a fused kernel, which works on a few at a time. More only spread the host's cost."""
+    return min(max(2**27 // ring_bytes, 2), 512)
+
+
 def loaded_rows(length: int) -> int:
     """The rows of that `length` that are written into the rings at a time."""
     return max(1, min(1024, 2**15 // length))

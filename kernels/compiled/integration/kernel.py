@@ -22,14 +22,21 @@ from ddesweep.kernels.shapes import Array, Mask
 
 
 def integrate(
-    setup: Setup,
-    controls: Controls,
-    rounds: int,
-    inputs: Inputs,
-    lanes: Lanes,
-    buffers: Buffers,
+    setup: Setup, fixed: tuple[Controls, Inputs], rounds: int, lanes: Lanes, buffers: Buffers
 ) -> tuple[Lanes, Buffers]:
     """Up to `rounds` rounds of steps."""
+    return jax.lax.while_loop(
+        lambda carry: (carry[0] < rounds) & jnp.any(carry[3]),
+        lambda carry: (carry[0] + 1, *one_round(setup, fixed, *carry[1:3])),
+        (0, lanes, buffers, lanes.motion.phase == Phase.RUNNING),
+    )[1:3]
+
+
+def one_round(
+    setup: Setup, fixed: tuple[Controls, Inputs], lanes: Lanes, buffers: Buffers
+) -> tuple[Lanes, Buffers, Mask]:
+    """Also which lanes are still running."""
+    (controls, inputs), (motion, summary, growth) = fixed, lanes
 
     def step(_: Array, carry: tuple[Motion, Summary, Buffers]) -> tuple[Motion, Summary, Buffers]:
         motion, summary, buffers = carry
@@ -44,22 +51,15 @@ def integrate(
             buffers = buffers._replace(doubts=write_rows(buffers.doubts, row, taken.doubt))
         return taken.after, *gather(setup, controls, inputs, motion, taken, summary, buffers)
 
-    def round_(carry: tuple[Array, Lanes, Buffers]) -> tuple[Array, Lanes, Buffers]:
-        done, (motion, summary, growth), buffers = carry
-        motion, summary, buffers = jax.lax.fori_loop(
-            0, STEPS_PER_ROUND, step, (motion, summary, buffers)
+    motion, summary, buffers = jax.lax.fori_loop(
+        0, STEPS_PER_ROUND, step, (motion, summary, buffers)
+    )
+    if setup.tangents:
+        motion, growth, history = renormalise(
+            setup, controls, motion, growth, remember(setup, buffers.history, motion)
         )
-        if setup.tangents:
-            motion, growth, history = renormalise(
-                setup, controls, motion, growth, remember(setup, buffers.history, motion)
-            )
-            buffers = buffers._replace(history=history)
-        return done + 1, Lanes(motion, summary, growth), buffers
-
-    def going(carry: tuple[Array, Lanes, Buffers]) -> Mask:
-        return (carry[0] < rounds) & jnp.any(carry[1].motion.phase == Phase.RUNNING)
-
-    return jax.lax.while_loop(going, round_, (0, lanes, buffers))[1:]
+        buffers = buffers._replace(history=history)
+    return Lanes(motion, summary, growth), buffers, motion.phase == Phase.RUNNING
 
 
 def loaded(buffer: Array, places: Array, rows: Array) -> Array:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from ddesweep.kernels.batching.loops import kept
+from ddesweep.kernels.batching.loops import kept, only_if
 from ddesweep.kernels.compiled.elementary import horner
 from ddesweep.kernels.compiled.integration import logarithms
 from ddesweep.kernels.compiled.integration.history import write_rows
@@ -37,20 +37,24 @@ def with_crossing(
         ]
     )
     crosses = kept(counted & (first < 0) & (last >= 0))
-    own = list(kept(chosen(polynomial)))
-    rate = [power * own[power] for power in range(1, len(own))]
-    gauge = [jnp.where(section.of_slope, b, a) for a, b in zip(own, [*rate, 0.0], strict=True)]
-    change = [power * gauge[power] for power in range(1, len(gauge))]
-    when = kept(length * first / (first - last))
-    for _ in range(_NEWTON_STEPS):
-        better = when - (horner(gauge, when) - section.stepped_level) / horner(change, when)
-        when = kept(jnp.where(jnp.isfinite(better), jnp.clip(better, 0, length), when))
-    columns = [
-        (before.time + when)[None],
-        horner(change, when)[None],
-        logarithms.unlogged(setup, horner(list(polynomial), when)),
-        summary.integral + logarithms.area(setup, polynomial, when),
-    ]
-    row = jnp.where(crosses, summary.peak_count & (setup.peaks - 1), setup.peaks)
-    ring = write_rows(ring, row, jnp.concatenate(columns))
+
+    def recorded(ring: Array) -> Array:
+        own = list(kept(chosen(polynomial)))
+        rate = [power * own[power] for power in range(1, len(own))]
+        gauge = [jnp.where(section.of_slope, b, a) for a, b in zip(own, [*rate, 0.0], strict=True)]
+        change = [power * gauge[power] for power in range(1, len(gauge))]
+        when = kept(length * first / (first - last))
+        for _ in range(_NEWTON_STEPS):
+            better = when - (horner(gauge, when) - section.stepped_level) / horner(change, when)
+            when = kept(jnp.where(jnp.isfinite(better), jnp.clip(better, 0, length), when))
+        columns = [
+            (before.time + when)[None],
+            horner(change, when)[None],
+            logarithms.unlogged(setup, horner(list(polynomial), when)),
+            summary.integral + logarithms.area(setup, polynomial, when),
+        ]
+        row = jnp.where(crosses, summary.peak_count & (setup.peaks - 1), setup.peaks)
+        return write_rows(ring, row, jnp.concatenate(columns))
+
+    ring = only_if(setup.fused, crosses, recorded, ring)
     return summary._replace(peak_count=summary.peak_count + crosses), ring

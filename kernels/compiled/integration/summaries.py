@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ddesweep.kernels.batching.loops import kept
+from ddesweep.kernels.batching.loops import kept, only_if
 from ddesweep.kernels.compiled.elementary import horner
 from ddesweep.kernels.compiled.integration.history import write_rows
 from ddesweep.kernels.compiled.integration.logarithms import area, per_capita, unlogged
@@ -48,18 +48,28 @@ def gather(
     length = after.time - before.time
     counted = step.counts & (before.time >= controls.transient)
 
-    happens = (before.slope[0] > 0) != (after.slope[0] > 0)
-    first, last = (per_capita(setup, each.slope[0], each.state[0]) for each in (before, after))
-    offset = kept(_turning_point(list(polynomial), first, last, length))
-    turned = unlogged(setup, horner(list(polynomial), offset))
-    extreme = kept(jnp.where(happens, turned, after.state[0]))
+    happens = counted & ((before.slope[0] > 0) != (after.slope[0] > 0))
+
+    def turning(_: object) -> tuple[States, States]:
+        first, last = (per_capita(setup, each.slope[0], each.state[0]) for each in (before, after))
+        offset = kept(_turning_point(list(polynomial), first, last, length))
+        turned = unlogged(setup, horner(list(polynomial), offset))
+        return offset, kept(jnp.where(happens, turned, after.state[0]))
+
+    offset, extreme = only_if(setup.fused, happens, turning, (after.state[0],) * 2)
     if setup.on_section:
         summary, peaks = with_crossing(
             setup, inputs.section, before, step, counted, summary, buffers.peaks
         )
     else:
-        turns = _Turns(happens & counted, offset, extreme)
-        summary, peaks = _with_peak(setup, before, step, turns, summary, buffers.peaks)
+        trough = jnp.minimum(summary.trough, before.state[0, setup.observed])
+        turns = _Turns(happens, offset, extreme)
+        summary, peaks = only_if(
+            setup.fused,
+            happens[setup.observed],
+            lambda old: _with_peak(setup, before, step, turns, *old),
+            (summary._replace(trough=trough), buffers.peaks),
+        )
 
     edges = (
         controls.transient + (controls.t_end - controls.transient) * np.linspace(0, 1, 5)[:, None]
@@ -73,7 +83,7 @@ def gather(
     summary = summary._replace(
         low=jnp.where(inside, jnp.minimum(summary.low, lowest), summary.low),
         high=jnp.where(inside, jnp.maximum(summary.high, highest), summary.high),
-        integral=summary.integral + jnp.where(counted, area(setup, polynomial, length), 0.0),
+        integral=only_if(setup.fused, counted, lambda sum_: sum_ + jnp.where(counted, area(setup, polynomial, length), 0.0), summary.integral),
         sample_count=sample_count,
     )
     return summary, buffers._replace(peaks=peaks, trajectory=trajectory)
@@ -86,9 +96,8 @@ def _with_peak(
     seen, polynomial = setup.observed, step.segment.coefficients[:, 0]
     happens, when, extreme = (each[seen] for each in turns)
     turned, wiggle = happens & (before.slope[0, seen] > 0), _WIGGLE * step.tolerance
-    trough = jnp.minimum(summary.trough, before.state[0, seen])
-    dipped = summary.crest - trough > wiggle
-    peaked = turned & dipped & (extreme - trough > wiggle)
+    dipped = summary.crest - summary.trough > wiggle
+    peaked = turned & dipped & (extreme - summary.trough > wiggle)
     written = peaked | (turned & ~dipped & (extreme > summary.crest))
     peaked, written = kept((peaked, written))
     peak_count = summary.peak_count + peaked
@@ -104,7 +113,7 @@ def _with_peak(
     summary = summary._replace(
         peak_count=peak_count,
         crest=jnp.where(written, extreme, summary.crest),
-        trough=jnp.where(written, extreme, trough),
+        trough=jnp.where(written, extreme, summary.trough),
         valley=jnp.where(written, jnp.inf, jnp.where(lower, here, summary.valley)),
         foot=foot,
     )

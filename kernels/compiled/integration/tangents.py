@@ -122,11 +122,11 @@ def _mix_history(
     setup: Setup, history: History, mixing: Array, oldest: Integers, live: Integers
 ) -> History:
     """Mixes `live` rows of each lane. All lanes' rows form one list, so none waits for the longest."""
-    ends = jnp.cumsum(live)
+    ends, count = jnp.cumsum(live), 1 if setup.fused else HISTORY_ROWS
 
-    def mix(batch: Array, history: History) -> History:
-        items = batch * HISTORY_ROWS + np.arange(HISTORY_ROWS)
-        lanes = jnp.searchsorted(ends, items, side="right")
+    def mix(carry: tuple[Array, History]) -> tuple[Array, History]:
+        items, history = carry[0] + np.arange(count, dtype=np.int32), carry[1]
+        lanes = np.zeros(1, int) if setup.fused else jnp.searchsorted(ends, items, side="right")
         rows = ((oldest + live - ends)[lanes] + items) & (setup.capacity - 1)
         old = kept(history[lanes, rows]).T
         new = _mixed(
@@ -134,9 +134,9 @@ def _mix_history(
             old[setup.head :].reshape(POWERS, -1, len(setup.stored), len(items)),
         )
         new = kept(jnp.concatenate([old[: setup.head], new.reshape(-1, len(items))]))
-        return history.at[lanes, rows].set(new.T, mode="drop")
+        return carry[0] + count, history.at[lanes, rows].set(new.T, mode="drop")
 
-    return jax.lax.fori_loop(0, -(-ends[-1] // HISTORY_ROWS), mix, history)
+    return jax.lax.while_loop(lambda carry: carry[0] < ends[-1], mix, (np.int32(0), history))[1]
 
 
 def _gram_schmidt(vectors: Array, alive: Array) -> tuple[Array, Array, Array]:

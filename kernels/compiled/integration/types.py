@@ -40,6 +40,7 @@ LARGEST_BOUND = 1e150
 _KINK_TERMS = 3
 _MAX_KINKS = 128
 _MOST_JACOBIAN_ENTRIES = 2**15
+_MOST_FUSED_ENTRIES, _MOST_FUSED_STIFF = 64, 5
 RESOLVED_TURN = 2.5  # the largest |λ|·h at which an implicit step still follows exp(λt)
 UNROLLED = 16  # the most rows that are handled one by one, which XLA vectorises better
 
@@ -83,6 +84,7 @@ class Setup:
     logs: tuple[int, ...] = ()  # the states that are stepped in their logarithms
     implicit: bool = False
     on_section: bool = False  # crossings of a `Section` take the place of the peaks
+    fused: bool = False  # it is traced for one lane, to be compiled by `batching.fusion`
 
     @cached_property
     def stepped(self) -> System:
@@ -94,6 +96,24 @@ class Setup:
         """Whether the implicit method takes such equations."""
         size = len(self.history)
         return not self.looks_up and size * (size + len(self.reads)) <= _MOST_JACOBIAN_ENTRIES
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a step is few enough operations to be written out one by one."""
+        size = len(self.history)
+        entries = (size + len(self.reads) // max(1, self.system.nodes)) * (1 + self.tangents)
+        return entries <= _MOST_FUSED_ENTRIES and (not self.implicit or size <= _MOST_FUSED_STIFF)
+
+    @property
+    def ring_shapes(self) -> "Buffers":
+        """Of one lane's; None for a ring that it does not need."""
+        return Buffers(
+            (self.capacity, self.row_length),
+            (self.peaks, self.peak_length),
+            (self.samples, len(self.history)),
+            (self.capacity, 2) if self.looks_up else None,
+            self.doubt_shape if self.implicit else None,
+        )
 
     @property
     def doubt_shape(self) -> tuple[int, int]:

@@ -85,6 +85,8 @@ class Integrator:
         has_room = 8 * lanes * roomier.capacity * setup.row_length <= _MAX_HISTORY_BYTES
         if (
             self.narrows
+            and setup in self.pools
+            and self.pools[setup].engine.idles
             and has_room
             and count <= 2 * lanes
             and lanes >= _NARROW
@@ -95,7 +97,7 @@ class Integrator:
         ended.lanes.motion.phase[:] = Phase.HISTORY_FULL
         if len(fitting := np.flatnonzero(lengths_of(start.kept.history) < setup.capacity)):
             if setup not in self.pools:
-                self.pools[setup] = Pool(setup, self.max_steps, self.keeps_history)
+                self.pools[setup] = Pool(setup, start, self.max_steps, self.keeps_history)
             part = take(start, fitting)
             audit = Audit(setup.stepped, part) if setup.implicit else None
             put(ended, fitting, self.pools[setup].run(part, audit, patience))

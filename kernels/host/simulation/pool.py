@@ -1,15 +1,9 @@
 """Feeds points through one kernel's lanes. A lane that ends takes the next point at once."""
 
-from functools import lru_cache, partial
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ddesweep.kernels.batching import widths
-from ddesweep.kernels.batching.compiling import Compiled
-from ddesweep.kernels.batching.devices import on_device, on_host
 from ddesweep.kernels.batching.lanes import put, take
-from ddesweep.kernels.compiled.integration.kernel import integrate, loaded
 from ddesweep.kernels.compiled.integration.types import (
     STEPS_PER_ROUND,
     Buffers,
@@ -18,6 +12,7 @@ from ddesweep.kernels.compiled.integration.types import (
     Setup,
 )
 from ddesweep.kernels.host.simulation.audit import Audit
+from ddesweep.kernels.host.simulation.engines import engine_for
 from ddesweep.kernels.host.simulation.flights import Flight, flat, ragged, row_ranges
 
 _SCOUT_SPACING = 7
@@ -25,52 +20,35 @@ _STEPS_BEFORE_JUDGING = 20_000
 _STIFF_SHARE_OF_STEPS = 0.1
 _ROUNDS = (6, 64)  # in one call
 
-_loaded = Compiled(loaded, donated=(0,))
-
-
-@lru_cache(maxsize=32)
-def _kernel(setup: Setup) -> Compiled[tuple[Lanes, Buffers]]:
-    return Compiled(partial(integrate, setup), donated=(4,))
-
 
 class Pool:
     """The lanes of one `setup`. With `keeps_history`, a point that has ended can go on later."""
 
-    def __init__(self, setup: Setup, max_steps: float, keeps_history: bool) -> None:
+    def __init__(self, setup: Setup, example: Flight, max_steps: float, keeps_history: bool) -> None:
         self.setup, self.max_steps, self.keeps_history = setup, max_steps, keeps_history
-        shapes = (
-            (setup.capacity, setup.row_length),
-            (setup.peaks, setup.peak_length),
-            (setup.samples, len(setup.history)),
-            (setup.capacity, 2) if setup.looks_up else None,
-            setup.doubt_shape if setup.implicit else None,
-        )
-        self.buffers = Buffers(
-            *(each and on_device(np.zeros((setup.lanes, *each))) for each in shapes)
-        )
+        self.engine = engine_for(setup, example)
 
     def run(self, start: Flight, audit: Audit | None, patience: float) -> Flight:
         """Until every point has ended. The implicit method's doubtful steps go to `audit`.
 
         Once lanes have idled for `patience` steps while others had ended, the rest come back still running.
         """
-        setup, count = self.setup, len(start.is_implicit)
-        ended, queue = (
-            take(start, np.arange(count)),
-            _Queue(start.controls.quota - start.lanes.motion.attempts, setup.lanes),
-        )
-        first = queue.next(setup.lanes)
-        points = np.pad(first, (0, setup.lanes - len(first)), constant_values=-1)
+        setup, engine, count = self.setup, self.engine, len(start.is_implicit)
+        width = engine.lanes if engine.idles else min(engine.lanes, count)
+        ended = take(start, np.arange(count))
+        queue = _Queue(start.controls.quota - start.lanes.motion.attempts, width)
+        first = queue.next(width)
+        points = np.pad(first, (0, width - len(first)), constant_values=-1)
         controls, inputs, lanes = take(start[:3], np.maximum(points, 0))
         lanes.motion.phase[points < 0] = Phase.FINISHED
         self._load(np.arange(len(first)), take(start, first))
         most = setup.doubt_shape[0] // STEPS_PER_ROUND if setup.implicit else _ROUNDS[1]
         while np.any(busy := points >= 0):
             # Often enough that few lanes idle, and seldom enough that the host costs little.
-            usual = np.median(lanes.motion.attempts[busy]) // 400 if queue.waits else most
-            rounds = np.int32(min(max(usual, _ROUNDS[0]), most))
-            lanes, self.buffers = _kernel(setup)(controls, rounds, inputs, lanes, self.buffers)
-            motion = (lanes := on_host(lanes)).motion
+            is_hurried = engine.idles and queue.waits
+            usual = np.median(lanes.motion.attempts[busy]) // 400 if is_hurried else most
+            rounds = int(min(max(usual, _ROUNDS[0]), most))
+            motion = (lanes := engine.advance((controls, inputs), lanes, rounds)).motion
             if audit:
                 self._hand_over(motion.implicit.doubts, points, audit)
             began = start.lanes.motion.time[points]
@@ -93,27 +71,19 @@ class Pool:
 
     def _hand_over(self, doubts: np.ndarray, points: np.ndarray, audit: Audit) -> None:
         """Empties each lane's ring of its `doubts`."""
-        rings = np.asarray(self.buffers.doubts)
+        rings = np.asarray(Buffers(*self.engine.rings).doubts)
         for lane in np.flatnonzero(doubts):
             audit.note(points[lane], rings[lane, : doubts[lane]].copy())
         doubts[:] = 0
 
     def _load(self, places: np.ndarray, flight: Flight) -> None:
         """Writes the points' rows into the rings of the lanes at `places`."""
-        rings = list(self.buffers)
         for which, span in enumerate(row_ranges(self.setup, flight.lanes)):
             if span is None:
                 continue
             points, ages, rows = flat(flight.kept[which])
-            cells = np.stack([places[points], (span[1][points] - 1 - ages) % rings[which].shape[1]])
-            chunk = widths.loaded_rows(rows.shape[1])
-            spare = -len(rows) % chunk
-            cells = np.pad(cells, ((0, 0), (0, spare)), constant_values=self.setup.lanes)
-            rows = np.pad(rows, ((0, spare), (0, 0)))
-            for first in range(0, len(rows), chunk):
-                part = slice(first, first + chunk)
-                rings[which] = _loaded(rings[which], cells[:, part], rows[part])
-        self.buffers = Buffers(*rings)
+            numbers = (span[1][points] - 1 - ages) % max(1, self.setup.ring_shapes[which][0])
+            self.engine.write(which, np.stack([places[points], numbers]), rows)
 
     def _saved(self, places: np.ndarray, lanes: Lanes) -> Buffers:
         """The rows of the `lanes` that have ended at `places`."""
@@ -123,7 +93,7 @@ class Pool:
             if span is None:
                 saved.append(None)
                 continue
-            rings, (firsts, ends) = np.asarray(getattr(self.buffers, name)), span
+            rings, (firsts, ends) = np.asarray(getattr(Buffers(*self.engine.rings), name)), span
             firsts = np.where(goes_on | (name in ("peaks", "trajectory")), firsts, ends)
             each = zip(places.tolist(), firsts.tolist(), ends.tolist(), strict=True)
             saved.append(ragged([_unwound(rings[lane], first, end) for lane, first, end in each]))

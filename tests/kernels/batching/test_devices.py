@@ -75,6 +75,7 @@ def test_every_kernel_exports_for_cuda_with_no_callback_and_no_eig(monkeypatch):
         return call(self, *arguments)
 
     monkeypatch.setattr(compiling.Compiled, "__call__", exporting)
+    monkeypatch.setenv("DDESWEEP_FUSE", "off")
     run(SCALAR, axes={"tau": span(0, 3, 2**14)})
     run(WRIGHT, task="simulate", simulate={"t_end": 5, "samples": 3})
     run(WRIGHT, task="crossings", crossings={"along": "a", "start": 1, "stop": 2})
