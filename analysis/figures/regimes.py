@@ -13,7 +13,7 @@ COLOURS = {
     Regime.UNDECIDED: "#bbbbbb",
     Regime.EQUILIBRIUM: "#4477aa",
     Regime.PERIODIC: "#228833",
-    Regime.QUASI_PERIODIC: "#ccbb44",
+    Regime.QUASI_PERIODIC: "#aa3377",
     Regime.CHAOTIC: "#cc3311",
     Regime.UNBOUNDED: "#222222",
     Regime.DRIFTING: "#66ccee",

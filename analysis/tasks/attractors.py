@@ -168,7 +168,11 @@ def _period_line(ax: Axes, line: xr.Dataset) -> list[Any]:
 
 
 def _count_line(ax: Axes, line: xr.Dataset) -> list[Any]:
-    return _dots(ax, line, _shares(line), "share of the starts")
+    handles = _dots(ax, line, _shares(line), "share of the starts")
+    if "undecided_share" in line and (rest := line["undecided_share"].values).any():
+        places = line[axes_of(line)[0]].values[rest > 0]
+        handles += ax.plot(places, rest[rest > 0], "x", color="#777777", label="reached none")
+    return handles
 
 
 def _shares(dataset: xr.Dataset) -> np.ndarray:

@@ -7,7 +7,7 @@ times slower in the root kernels.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from ddesweep.kernels.batching.loops import namespace
@@ -66,6 +66,11 @@ def horner(coefficients: Sequence[Array], x: Array) -> Array:
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
+
+
+def combination(weights: Iterable[float], parts: Iterable[Array]) -> Array:
+    """Σ weights·parts."""
+    return sum(weight * part for weight, part in zip(weights, parts, strict=True) if weight)
 
 
 def unit_circle(angle: Array) -> Split:

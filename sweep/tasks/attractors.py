@@ -2,24 +2,22 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ddesweep.analysis.store.blocks import Block
 from ddesweep.analysis.store.layout import Variable, in_lists
-from ddesweep.checking.periods import require_periodic
 from ddesweep.checking.problem import Problem
 from ddesweep.config.schema import require_range
 from ddesweep.kernels.batching import widths
 from ddesweep.kernels.errors import InputError, ModelError
-from ddesweep.kernels.model.expression import as_text, number
-from ddesweep.kernels.status import Regime, Status
+from ddesweep.kernels.status import Regime
 from ddesweep.tasks.from_history import HistoryTask
-from ddesweep.tasks.periodic import require_collocable, require_continuous
+from ddesweep.tasks.periodic import WithPeriod, require_collocable, require_continuous
 
 if TYPE_CHECKING:
-    from ddesweep.kernels.host.attractors.fates import Fates, Question
+    from ddesweep.kernels.host.attractors.fates import Question
 
 _RETURNS = 512  # to the section, that are kept of a leg
 _SAMPLES = 1025  # of a cycle, for Newton's method
@@ -27,9 +25,6 @@ _CAPACITY = 2048
 _FEW = 200  # solutions, all of whose cycles Newton's method can check in seconds
 _BLOCK, _FEWEST_BLOCKS = 512, 4  # solutions
 _SEARCHED = 5  # points of the grid, at which all equilibria are sought
-_MOST_STARTS = 0.5  # must reach an attractor, or their number says little
-_MOST_HINTS = 24
-_ALIKE = 1e-6  # of a state's largest value on any attractor
 
 
 @dataclass
@@ -39,14 +34,14 @@ class AttractorsSettings:
     histories: int = 1
     seed: int = 0
     max_attractors: int = 8
-    budget: float = 1000.0
+    budget: float = 3000.0
     max_steps: int = 2_000_000
     rtol: float = 1e-6
     newton: bool | None = None  # default: in runs of up to 200 solutions
     method: str = "auto"
 
 
-class Attractors(HistoryTask):
+class Attractors(HistoryTask, WithPeriod):
     """The fate of the model's own history, and with more `histories`, all the attractors that they reach."""
 
     Settings = AttractorsSettings
@@ -75,17 +70,6 @@ class Attractors(HistoryTask):
             on_section=True,
         )
         self.conserves, self.hints = False, np.zeros((len(self.system.states), 0))
-
-    def check(self) -> None:
-        """Also refuses a period that the equations do not have."""
-        super().check()
-        if self.problem.model.period is not None:
-            require_periodic(self.problem)
-
-    def identity(self) -> dict[str, Any]:
-        """With the forcing's period."""
-        period = self.problem.model.period
-        return super().identity() | {"period": period and as_text(period)}
 
     def variables(self) -> dict[str, Variable]:
         """Those of the model's own history, and with more histories, a list of attractors."""
@@ -154,9 +138,10 @@ class Attractors(HistoryTask):
         from ddesweep.kernels.host.attractors.pacing import Starts, time_scales
         from ddesweep.kernels.host.simulation.resting import has_few_roots
 
+        super().prepare()
         problem, model, is_small = self.problem, self.problem.model, has_few_roots(self.system)
-        if law := is_small and self.conserved():
-            self.conserves, self.setup = True, replace(self.setup, logs=())
+        if law := is_small and self.conserved:
+            self.conserves = True
             if self.settings.histories > 1:
                 raise InputError(
                     f"attractors.histories: '{model.name}' conserves {law:.60}, or that with what is on its way, so each "
@@ -169,84 +154,23 @@ class Attractors(HistoryTask):
                 "Give the model's 'period' if it has one, or use task=simulate."
             )
         if self.settings.histories > 1 and is_small and self.system.is_autonomous:
-            self.hints = self._equilibria(samples)
+            from ddesweep.kernels.host.attractors.starts import equilibria_over
 
-    def _equilibria(self, samples: np.ndarray) -> np.ndarray:
-        from ddesweep.kernels.host.equilibria.search import all_equilibria
-
-        model, system, found = self.problem.model, self.system.for_few_calls(), []
-        _, firsts = np.unique(
-            samples[[name in system.coefficient_names for name in system.parameters]],
-            axis=1,
-            return_index=True,
-        )
-        for parameters in (samples[:, [first]] for first in firsts):
-            given = np.hstack(
-                [
-                    system.values(np, nodes, parameters)
-                    for nodes in (model.guess, model.history)
-                    if nodes
-                ]
-            )
-            states = all_equilibria(
-                system, parameters, model.positive, given[:, np.isfinite(given).all(axis=0)]
-            )
-            # Of endless ones, such as a pendulum has, the nearest will do.
-            order = np.argsort(np.abs(states - given[:, -1:]).sum(axis=0), kind="stable")
-            found.append(states[:, order[:_MOST_HINTS]])
-        return np.unique(np.hstack(found), axis=1)
+            self.hints = equilibria_over(model, samples)
 
     def compute(self, block: Block) -> dict[str, np.ndarray]:
         """Follows the block's own histories, and then the further ones."""
         from ddesweep.kernels.host.attractors.course import fates_of
         from ddesweep.kernels.host.attractors.pacing import Starts
 
+        question, settings = self.question, self.settings
         parameters = self.problem.vectors(self.problem.values(block))
-        own = fates_of(self.question, Starts(parameters))
-        return own._asdict() | (
-            self._coexisting(parameters, own) if self.settings.histories > 1 else {}
-        )
+        own = fates_of(question, Starts(parameters))
+        if settings.histories == 1:
+            return own._asdict()
+        from ddesweep.kernels.host.attractors.coexisting import Survey, coexisting  # slow to import
 
-    def _coexisting(self, parameters: np.ndarray, own: "Fates") -> dict[str, np.ndarray]:
-        from ddesweep.kernels.batching.lanes import joined, take
-        from ddesweep.kernels.host.attractors.census import angle_states, census
-        from ddesweep.kernels.host.attractors.course import fates_of
-        from ddesweep.kernels.host.attractors.starts import further_starts
-
-        question, count, points = self.question, self.settings.histories - 1, parameters.shape[1]
-        setup = question.setup
-        starts = further_starts(setup, parameters, own, self.hints, count, self.settings.seed)
-        if setup.history_varies or setup.initial or setup.remembering:
-            constant = (number(1),) * len(setup.history)
-            question = question._replace(setup=replace(setup, history=constant, initial=()))
-        others = fates_of(question._replace(always_newton=bool(self.settings.newton)), starts)
-        history = self.system.values(np, setup.history, parameters)
-        angles = angle_states(self.system, history[:, :1], parameters[:, :1])
-        results = {
-            name: np.full((*variable.dimensions.values(), points), variable.fill, variable.dtype)
-            for name, variable in self.variables().items()
-            if name not in own._fields
-        }
-        for point in range(points):
-            fates = joined(
-                [take(own, [point]), take(others, slice(point * count, (point + 1) * count))]
-            )
-            sizes = np.abs(np.hstack([fates.minimum, fates.maximum, history[:, [point]]]))
-            firsts, shares = census(fates, angles, _ALIKE * np.fmax.reduce(sizes, axis=1))
-            results["n_attractors"][point], results["undecided_share"][point] = (
-                len(firsts),
-                max(0, round(1 - sum(shares), 12)),
-            )
-            if (
-                len(firsts) > (room := len(results["basin_share"]))
-                and own.status[point] == Status.OK
-            ):
-                own.status[point] = Status.OVERFLOW
-            if sum(shares) < _MOST_STARTS and own.status[point] == Status.OK:
-                own.status[point] = Status.UNRESOLVED
-            results["basin_share"][: len(firsts), point] = shares[:room]
-            for name in ("regime", "period", "lyapunov", "minimum", "maximum"):
-                results[f"attractor_{name}"][: len(firsts), ..., point] = getattr(fates, name)[
-                    ..., firsts[:room]
-                ].T
-        return results
+        room = min(settings.max_attractors, settings.histories)
+        survey = Survey(settings.histories - 1, settings.seed, self.hints, room)
+        question = question._replace(always_newton=bool(settings.newton))
+        return own._asdict() | coexisting(question, survey, parameters, own)

@@ -2,20 +2,19 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ddesweep.analysis.store.blocks import Block, shape_of
 from ddesweep.analysis.store.layout import Variable
-from ddesweep.checking.periods import require_periodic, shaping_names
+from ddesweep.checking.periods import shaping_names
 from ddesweep.checking.problem import Problem
 from ddesweep.config.schema import require_range
 from ddesweep.kernels.errors import ModelError
-from ddesweep.kernels.model.expression import as_text
-from ddesweep.tasks.base import Task
 from ddesweep.tasks.periodic import (
     MAX_MULTIPLIERS,
+    WithPeriod,
     cycle_variables,
     require_collocable,
     require_continuous,
@@ -38,7 +37,7 @@ class FloquetSettings:
     samples: int = 0
 
 
-class Floquet(Task):
+class Floquet(WithPeriod):
     """Whether a forced solution, or the model's own cycle, is stable, and by how much."""
 
     Settings = FloquetSettings
@@ -63,17 +62,6 @@ class Floquet(Task):
         self.together = problem.size >= _WORTH_COMPILING and self.system.is_plain
         self.fewest_timed = 2048 if self.together else 1
         self.method: Atlas | Direct | None = None
-
-    def check(self) -> None:
-        """Also refuses a period that the equations do not have."""
-        super().check()
-        if self.problem.model.period is not None:
-            require_periodic(self.problem)
-
-    def identity(self) -> dict[str, Any]:
-        """With the period, which no other task uses."""
-        period = self.problem.model.period
-        return super().identity() | {"period": period and as_text(period)}
 
     def variables(self) -> dict[str, Variable]:
         """The multipliers, and the solution's period and range."""

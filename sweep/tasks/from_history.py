@@ -1,6 +1,7 @@
 """The part that the tasks which integrate share: what the integrator is compiled for."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -96,9 +97,10 @@ class HistoryTask(Task):
 
     def prepare(self) -> None:
         """Steps in logarithms would not keep a conserved total exactly."""
-        if self.setup.logs and self.conserved():
+        if self.setup.logs and self.conserved:
             self.setup = replace(self.setup, logs=())
 
+    @cached_property
     def conserved(self) -> str | None:
         """A sum of the states whose rate is zero at every constant state, if there is one."""
         from ddesweep.kernels.host.equilibria.conservation import conservation_law

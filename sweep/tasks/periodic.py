@@ -1,15 +1,34 @@
-"""The part that `branches` and `floquet` share: the models that they take, and what they say of a cycle."""
+"""What the tasks that find cycles share: the models that they take, and what they say of a cycle."""
 
 from collections.abc import Callable
+from typing import Any
 
 from ddesweep.analysis.store.layout import Variable
+from ddesweep.checking.periods import require_periodic
 from ddesweep.kernels.errors import ModelError
 from ddesweep.kernels.model.description import Model
+from ddesweep.kernels.model.expression import as_text
 from ddesweep.kernels.model.functions import JUMPS
+from ddesweep.tasks.base import Task
 
 MAX_STATES = 200
 MAX_JACOBIAN_ENTRIES = 2**16  # at each node
 MAX_MULTIPLIERS = 100
+
+
+class WithPeriod(Task):
+    """A task that uses the model's `period`."""
+
+    def check(self) -> None:
+        """Also refuses a period that the equations do not have."""
+        super().check()
+        if self.problem.model.period is not None:
+            require_periodic(self.problem)
+
+    def identity(self) -> dict[str, Any]:
+        """With the period."""
+        period = self.problem.model.period
+        return super().identity() | {"period": period and as_text(period)}
 
 
 def require_collocable(model: Model) -> None:

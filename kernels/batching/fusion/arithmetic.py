@@ -34,8 +34,15 @@ _BINARY: dict[str, tuple[Callable[[Any, Any], Any], str | None, str | None]] = {
 }
 # From one kind of number to another that is wider.
 _CONVERSIONS = {
-    **{"ff": "fpext", "fi": "fptosi", "fu": "fptoui", "if": "sitofp", "uf": "uitofp"},
-    **{"ii": "sext", "iu": "sext", "ui": "zext", "uu": "zext"},
+    "ff": "fpext",
+    "fi": "fptosi",
+    "fu": "fptoui",
+    "if": "sitofp",
+    "uf": "uitofp",
+    "ii": "sext",
+    "iu": "sext",
+    "ui": "zext",
+    "uu": "zext",
 }
 _NEUTRAL = {"add": 0, "mul": 1, "or": 0}
 _SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr", "shift_right_arithmetic": "ashr"}
@@ -102,7 +109,11 @@ def extreme(code: Code, name: str, a: Number, b: Number) -> Number:
 
 def clamped(code: Code, number: Number, low: float, high: float) -> Number:
     """Between two constants."""
-    if isinstance(number, Value) and number.span and low <= number.span[0] <= number.span[1] <= high:
+    if (
+        isinstance(number, Value)
+        and number.span
+        and low <= number.span[0] <= number.span[1] <= high
+    ):
         return number
     kind = number.dtype.type
     if low == high:
@@ -127,7 +138,13 @@ def converted(code: Code, number: Number, dtype: np.dtype) -> Number:
         return number.astype(dtype)
     way = _CONVERSIONS[old.kind + dtype.kind]
     if (old.kind == "f") == (dtype.kind == "f") and dtype.itemsize <= old.itemsize:
-        way = "fptrunc" if old.kind == "f" else "trunc" if dtype.itemsize < old.itemsize else "bitcast"
+        way = (
+            "fptrunc"
+            if old.kind == "f"
+            else "trunc"
+            if dtype.itemsize < old.itemsize
+            else "bitcast"
+        )
     return code.once(f"{way} {code.typed(number)} to {code.type(dtype)}", dtype)
 
 

@@ -43,7 +43,9 @@ def _best_place(code: Code, name: str, dtype: np.dtype, row: np.ndarray) -> Numb
     """Of the first NaN, or else of the first `max` or `min`."""
     best, place = reduce(partial(applied, code, name, {}), row), dtype.type(0)
     for number, entry in reversed(list(enumerate(row))):
-        is_best = binary(code, "or", binary(code, "eq", entry, best), binary(code, "ne", entry, entry))
+        is_best = binary(
+            code, "or", binary(code, "eq", entry, best), binary(code, "ne", entry, entry)
+        )
         place = chosen(code, is_best, dtype.type(number), place)
     return place
 
@@ -56,7 +58,9 @@ def _product(code: Code, axes: Any, result: Any, *factors: np.ndarray) -> np.nda
         sizes = [math.prod(factor.shape[axis] for axis in part) for part in (shared, free, summed)]
         factor = each_cell(lambda number: converted(code, number, result.dtype), factor)
         arranged.append(factor.transpose(*shared, *free, *summed).reshape(sizes))
-    terms = each_cell(partial(applied, code, "mul", {}), arranged[0][:, :, None], arranged[1][:, None])
+    terms = each_cell(
+        partial(applied, code, "mul", {}), arranged[0][:, :, None], arranged[1][:, None]
+    )
     return _reduced(code, "add", terms, result)
 
 
@@ -84,7 +88,9 @@ def operated(code: Code, name: str, settings: dict[str, Any], result: Any, *oper
             return indexing.dynamic_update(code, *operands)
         case ["iota"]:
             return constant(np.indices(result.shape)[settings["dimension"]], result.dtype)
-    if not isinstance(first, np.ndarray) or not all(isinstance(each, np.ndarray) for each in operands):
+    if not isinstance(first, np.ndarray) or not all(
+        isinstance(each, np.ndarray) for each in operands
+    ):
         raise UnfusableError(f"{name} of a buffer")
     match name:
         case "broadcast_in_dim":
@@ -102,7 +108,8 @@ def operated(code: Code, name: str, settings: dict[str, Any], result: Any, *oper
             return np.flip(first, settings["dimensions"])
         case "slice":
             ends = settings["start_indices"], settings["limit_indices"]
-            return first[..., *map(slice, *ends, settings["strides"] or [1] * first.ndim)]
+            cuts: Any = ..., *map(slice, *ends, settings["strides"] or [1] * first.ndim)
+            return first[cuts]
         case "concatenate":
             return np.concatenate(operands, settings["dimension"])
         case "stack":
@@ -124,13 +131,15 @@ def operated(code: Code, name: str, settings: dict[str, Any], result: Any, *oper
         case "cumsum" if not settings["reverse"]:
             rows = np.moveaxis(first, settings["axis"], -1)
             add = partial(applied, code, "add", {})
-            sums = (each for row in rows.reshape(-1, rows.shape[-1]) for each in accumulate(row, add))
+            sums = (
+                each for row in rows.reshape(-1, rows.shape[-1]) for each in accumulate(row, add)
+            )
             return np.moveaxis(cells(sums, rows.shape), -1, settings["axis"])
-    if name.startswith("reduce_") and (how := _REDUCTIONS.get(name.removeprefix("reduce_"))):
+    if name.startswith("reduce_") and (kind := _REDUCTIONS.get(name.removeprefix("reduce_"))):
         axes = settings["axes"]
         rows = np.moveaxis(first, axes, range(-len(axes), 0))
         length = math.prod(first.shape[axis] for axis in axes)
-        return _reduced(code, how, rows.reshape(*result.shape, length), result)
+        return _reduced(code, kind, rows.reshape(*result.shape, length), result)
     if any(each.shape != result.shape and each.ndim and 1 not in each.shape for each in operands):
         raise UnfusableError(name)
     return each_cell(partial(applied, code, name, settings), *operands)

@@ -90,7 +90,7 @@ class Code:
     def call(self, result: str, function: str, arguments: Sequence[str], dtype: np.dtype) -> Value:
         """Of a function that has no effects, with typed `arguments`."""
         types = ", ".join(each.rsplit(" splat ", 1)[0].rsplit(" %", 1)[0] for each in arguments)
-        pure = "nounwind willreturn memory(none)"
+        pure = "nounwind willreturn speculatable memory(none)"
         self.globals[function] = f"declare {result} @{function}({types}) {pure}"
         return self.once(f"call {result} @{function}({', '.join(arguments)})", dtype)
 
@@ -102,7 +102,9 @@ class Code:
             self._tables[key] = name, numbers
             if name:
                 kind, entries = scalar_type(numbers[0].dtype), ", ".join(map(literal, numbers))
-                self.globals[name] = f"{name} = private constant [{len(numbers)} x {kind}] [{entries}]"
+                self.globals[name] = (
+                    f"{name} = private constant [{len(numbers)} x {kind}] [{entries}]"
+                )
         return self._tables[key][0]
 
     def split(self, number: Number) -> list[str]:

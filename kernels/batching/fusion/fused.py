@@ -1,5 +1,6 @@
 """A kernel that each lane takes turn after turn, at its own pace."""
 
+import itertools
 import logging
 import math
 from collections.abc import Callable
@@ -19,71 +20,92 @@ Turn = Callable[[Any, Any, Any], tuple[Any, Any, Any]]
 
 
 class Fused:
-    """`turn(fixed, state, buffers)` gives the next state, the buffers, and whether to go on. It is written for one lane.
+    """Lanes are the last axis of `fixed` and `state`, and the first of `buffers`.
 
-    The other arguments are examples. Lanes are the last axis of `fixed` and `state`, and the first of `buffers`.
+    Integers in `fixed` and `state` travel as floats, and so must be under 2⁵³.
     """
 
-    def __init__(self, turn: Turn, fixed: Any, state: Any, buffers: Any) -> None:
-        small = jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape[:-1], 1), a.dtype), (fixed, state))
-        large = jax.tree.map(lambda a: jax.ShapeDtypeStruct((1, *a.shape[1:]), a.dtype), buffers)
-        with jax.enable_x64(True), np.errstate(all="ignore"):
-            text = _text(jax.make_jaxpr(turn)(*small, large), len(jax.tree.leaves(fixed)), len(jax.tree.leaves(large)))
+    def __init__(self, traced: Any, fixed: Any, buffers: Any) -> None:
+        self._shapes = [kind.shape for kind in traced.in_avals]
+        text = _text(traced, len(jax.tree.leaves(fixed)), len(jax.tree.leaves(buffers)))
         self._linked = machine.Linked(machine.object_code(text))
-        self._shapes = [each.shape[:-1] for each in jax.tree.leaves(small)], [each.shape[1:] for each in jax.tree.leaves(large)]
 
-    def __call__(self, fixed: Any, state: Tree, buffers: Any, queue: np.ndarray, turns: int) -> Tree:
+    def __call__(
+        self, fixed: Any, state: Tree, buffers: Any, queue: np.ndarray, turns: int
+    ) -> Tree:
         """The state after the lanes in `queue` have had up to that many `turns`. `buffers` change in place."""
         small, large = jax.tree.leaves((fixed, state)), jax.tree.leaves(buffers)
         count, queue = small[0].shape[-1], np.ascontiguousarray(queue, np.int64)
-        is_sound = self._shapes == ([each.shape[:-1] for each in small], [each.shape[1:] for each in large])
-        is_sound &= all(each.flags.carray and each.dtype == REAL and len(each) >= count for each in large)
-        if not is_sound or np.any((queue < 0) | (queue >= count)):
+        shapes = [(*each.shape[:-1], 1) for each in small] + [
+            (1, *each.shape[1:]) for each in large
+        ]
+        fits = all(
+            each.flags.carray and each.dtype == REAL and len(each) >= count for each in large
+        )
+        if shapes != self._shapes or not fits or np.any((queue < 0) | (queue >= count)):
             raise ValueError("these are not the arrays that the kernel was compiled for")
-        table = np.concatenate([each.reshape(-1, count) for each in small], dtype=REAL)
-        table = np.ascontiguousarray(table)
+        rows = [each.reshape(-1, count) for each in small]
+        table = np.concatenate(rows, out=np.empty((sum(map(len, rows)), count)))
         addresses = np.array([each.ctypes.data for each in large], np.uintp)
-        self._linked.run(table.ctypes.data, count, queue.ctypes.data, len(queue), turns, addresses.ctypes.data)
+        self._linked.run(
+            table.ctypes.data, count, queue.ctypes.data, len(queue), turns, addresses.ctypes.data
+        )
         leaves, structure = jax.tree.flatten(state)
         results, end = [], len(table)
         for leaf in reversed(leaves):
-            rows, end = table[end - leaf.size // count : end], end - leaf.size // count
-            results.append(rows.reshape(leaf.shape).astype(leaf.dtype, copy=False))
+            own, end = table[end - leaf.size // count : end], end - leaf.size // count
+            results.append(own.reshape(leaf.shape).astype(leaf.dtype, copy=False))
         return jax.tree.unflatten(structure, results[::-1])
 
 
 def fused(turn: Turn, fixed: Any, state: Any, buffers: Any) -> Fused | None:
-    """None if the kernel is too large, or has an operation that is not known here."""
-    try:
-        return Fused(turn, fixed, state, buffers)
-    except UnfusableError as reason:
-        logging.getLogger("ddesweep").debug("left to XLA: %s", reason)
-        __import__("os").system(f"echo {reason} $PYTEST_CURRENT_TEST | cut -c1-200 >> /tmp/w/unfused.log")
-        return None
+    """`turn(fixed, state, buffers)` gives one lane's next state, its buffers, and whether to go on.
+
+    The other arguments are examples. The result is None if the kernel is too large, or has an unknown operation.
+    """
+    small = jax.tree.map(lambda each: each[..., :1], (fixed, state))
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        traced = jax.make_jaxpr(turn)(*small, jax.tree.map(lambda each: each[:1], buffers))
+        try:
+            return Fused(traced, fixed, buffers)
+        # A user's function may hold any primitive, and a later JAX may describe one in another way.
+        except (
+            UnfusableError,
+            LookupError,
+            AttributeError,
+            TypeError,
+            ValueError,
+            RuntimeError,
+        ) as reason:
+            logging.getLogger("ddesweep").debug("a kernel is left to XLA: %r", reason)
+            __import__("os").system(
+                f"echo {type(reason).__name__} {str(reason)[:50]!r} $PYTEST_CURRENT_TEST | cut -c1-200 >> /tmp/w/unfused.log"
+            )
+            return None
 
 
 def _text(traced: Any, fixed: int, large: int) -> str:
     """Of the module, where that many arguments come first and are `fixed`, and that many come last and are `large`."""
     code, kinds = Code(machine.width()), traced.in_avals
-    small, vector = kinds[: len(kinds) - large], code.type(REAL)
-    places, arguments = [], []
-    for kind in small:
-        first = sum(map(len, places))
-        own = [code.once(f"getelementptr {vector}, ptr %slots, i32 {first + cell}") for cell in range(kind.size)]
-        places.append(own)
-        arguments.append(cells((converted(code, code.current(at), kind.dtype) for at in own), kind.shape))
+    small, entries = kinds[: len(kinds) - large], itertools.count()
+
+    def next_place() -> Value:
+        return code.once(f"getelementptr {code.type(REAL)}, ptr %slots, i32 {next(entries)}")
+
+    places = [[next_place() for _ in range(kind.size)] for kind in small]
+    arguments = [
+        cells((converted(code, code.current(place), kind.dtype) for place in own), kind.shape)
+        for own, kind in zip(places, small, strict=True)
+    ]
     buffers = [_buffer(code, number, kind.shape) for number, kind in enumerate(kinds[len(small) :])]
     *results, going = lowered(code, traced, [*arguments, *buffers])
-    for own, result in zip([*places[fixed:], *buffers], results, strict=True):
-        if isinstance(own, Buffer):
-            if getattr(result, "latest", None) is not own.latest:
-                raise UnfusableError("a buffer is replaced")
-            result.require_latest()
-            continue
+    for own, result in zip(places[fixed:], results[: len(small) - fixed], strict=True):
         for place, number in zip(own, result.flat, strict=True):
             code.assign(place, converted(code, number, REAL))
+    for buffer, result in zip(buffers, results[len(small) - fixed :], strict=True):
+        buffer.require_same(result)
     going = code.typed(binary(code, "and", code.mask, going.item()))
-    return machine.module_text(code, sum(map(len, places)), going)
+    return machine.module_text(code, next(entries), going)
 
 
 def _buffer(code: Code, number: int, shape: tuple[int, ...]) -> Buffer:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -18,7 +18,6 @@ from ddesweep.kernels.batching.fusion.code import (
     UnfusableError,
     Value,
     cells,
-    literal,
     scalar_type,
 )
 
@@ -37,6 +36,12 @@ class Buffer:
         if self.version is not self.latest[0]:
             raise UnfusableError("a buffer is used after it was changed")
 
+    def require_same(self, later: object) -> None:
+        """`later` must be this one's memory, as it is now."""
+        if not isinstance(later, Buffer) or later.latest is not self.latest:
+            raise UnfusableError("a buffer is replaced")
+        later.require_latest()
+
     def renewed(self) -> "Buffer":
         """The version that follows, from now on the only one."""
         self.latest[0] = object()
@@ -52,7 +57,9 @@ class _Window(NamedTuple):
     offsets: list[int]  # of its cells
 
 
-def _window(code: Code, shape: Sequence[int], starts: Sequence[Number], box: Sequence[int]) -> _Window:
+def _window(
+    code: Code, shape: Sequence[int], starts: Sequence[Number], box: Sequence[int]
+) -> _Window:
     first, fits, choices = INDEX.type(0), np.True_, []
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     for length, stride, start, size in zip(shape, strides, starts, box, strict=True):
@@ -75,11 +82,18 @@ def _addresses(code: Code, origins: Sequence[str], first: Number, kind: str) -> 
 
 
 def _loaded(code: Code, origins: Sequence[str], dtype: np.dtype, window: _Window) -> list[Number]:
-    kind, (first, shift) = scalar_type(dtype), getattr(window.first, "parts", None) or (window.first, 0)
+    kind, (first, shift) = (
+        scalar_type(dtype),
+        getattr(window.first, "parts", None) or (window.first, 0),
+    )
     corners, numbers = _addresses(code, origins, first, kind), []
     for offset in window.offsets:
-        places = [code.once(f"getelementptr {kind}, ptr {at}, i32 {shift + offset}") for at in corners]
-        numbers.append(code.gathered([code.anew(f"load {kind}, ptr {at.name}") for at in places], dtype))
+        places = [
+            code.once(f"getelementptr {kind}, ptr {at}, i32 {shift + offset}") for at in corners
+        ]
+        numbers.append(
+            code.gathered([code.anew(f"load {kind}, ptr {at.name}") for at in places], dtype)
+        )
     return numbers
 
 
@@ -99,11 +113,10 @@ def _read(code: Code, array: np.ndarray | Buffer, window: _Window) -> list[Numbe
 
 
 def _written(
-    code: Code, array: Any, window: _Window, numbers: Sequence[Number], combine: Callable | None
+    code: Code, array: Any, window: _Window, numbers: Iterable[Number], combine: Callable | None
 ) -> Any:
     """`array` with the `numbers` in a `window` that fits, or with what `combine` makes of them and the old ones."""
-    if combine:
-        numbers = list(map(combine, _read(code, array, window), numbers))
+    numbers = list(map(combine, _read(code, array, window), numbers) if combine else numbers)
     if not isinstance(array, Buffer):
         flat = array.flatten()
         for first in window.firsts():
@@ -142,7 +155,10 @@ def gather(code: Code, settings: dict[str, Any], array: Any, indices: np.ndarray
     for starts in _starts(indices, len(box), axes.start_index_map, *batches):
         own = _read(code, array, window := _window(code, array.shape, starts, box))
         if settings["mode"] == GatherScatterMode.FILL_OR_DROP:
-            own = [chosen(code, window.fits, each, each.dtype.type(settings["fill_value"])) for each in own]
+            own = [
+                chosen(code, window.fits, each, each.dtype.type(settings["fill_value"]))
+                for each in own
+            ]
         numbers += own
     gone = (*axes.collapsed_slice_dims, *axes.operand_batching_dims)
     kept = [size for axis, size in enumerate(box) if axis not in gone]
@@ -151,7 +167,11 @@ def gather(code: Code, settings: dict[str, Any], array: Any, indices: np.ndarray
 
 
 def scatter(
-    code: Code, settings: dict[str, Any], combine: Callable | None, array: Any, *operands: np.ndarray
+    code: Code,
+    settings: dict[str, Any],
+    combine: Callable | None,
+    array: Any,
+    *operands: np.ndarray,
 ) -> Any:
     """As `lax.scatter`, or with `combine` as its relatives."""
     (indices, updates), axes, rank = operands, settings["dimension_numbers"], len(array.shape)
@@ -179,4 +199,4 @@ def dynamic_slice(code: Code, box: Sequence[int], array: Any, *starts: np.ndarra
 def dynamic_update(code: Code, array: Any, update: np.ndarray, *starts: np.ndarray) -> Any:
     """As `lax.dynamic_update_slice`."""
     window = _window(code, array.shape, [start[()] for start in starts], update.shape)
-    return _written(code, array, window._replace(fits=np.True_), list(update.flat), None)
+    return _written(code, array, window._replace(fits=np.True_), update.flat, None)

@@ -20,21 +20,31 @@ from ddesweep.kernels.batching.fusion.series import SERIES
 
 _UNCHANGED = ("optimization_barrier", "stop_gradient", "copy")
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
-_UNROLLED = 24  # turns of a loop. Its counter is then a constant, and so are the places that it picks
+_UNROLLED = (
+    24  # turns of a loop. Its counter is then a constant, and so are the places that it picks
+)
 
 
 def lowered(code: Code, traced: Any, arguments: Sequence[Any]) -> list[Any]:
-    """The results of a closed jaxpr. Each argument or result is an array of objects or a `Buffer`."""
+    """The results of a closed jaxpr. Each argument or result is an array of objects or a `Buffer`.
+
+    An argument may be None, and then so is all that depends on it.
+    """
     jaxpr = traced.jaxpr
     values = dict(zip(jaxpr.invars, arguments, strict=True))
     for variable, array in zip(jaxpr.constvars, traced.consts, strict=True):
         values[variable] = constant(array, variable.aval.dtype)
 
     def value(of: Any) -> Any:
-        return constant(of.val, of.aval.dtype) if isinstance(of, Literal) else values[of]
+        kind = of.aval
+        return constant(of.val, kind.dtype) if isinstance(of, Literal) else values[of]
 
     for equation in jaxpr.eqns:
-        results = _results(code, equation, [value(each) for each in equation.invars])
+        operands = [value(each) for each in equation.invars]
+        if any(each is None for each in operands):
+            values |= dict.fromkeys(equation.outvars)
+            continue
+        results = _results(code, equation, operands)
         for variable, result in zip(equation.outvars, results, strict=True):
             if result.shape != variable.aval.shape:
                 raise UnfusableError(f"the shape of {equation.primitive.name}")
@@ -78,7 +88,7 @@ class _Carried:
 
     def __init__(self, code: Code, firsts: Sequence[Any]) -> None:
         self.code = code
-        self.places = [
+        self.places: list[Any] = [
             each if isinstance(each, Buffer) else each_cell(code.variable, each) for each in firsts
         ]
         for each in firsts:
@@ -95,14 +105,14 @@ class _Carried:
         """Where the `masks` hold. Their axes are each array's first."""
         code = self.code
         for places, array in zip(self.places, arrays, strict=True):
-            if isinstance(places, Buffer) or isinstance(array, Buffer):
-                if masks.ndim or getattr(places, "latest", 0) is not getattr(array, "latest", 1):
-                    raise UnfusableError("one buffer takes the place of another")
-                array.require_latest()
+            if isinstance(places, Buffer):
+                places.require_same(array)
                 continue
+            if isinstance(array, Buffer):
+                raise UnfusableError("a buffer takes the place of a small array")
             for cell in np.ndindex(places.shape):
-                mask, old = masks[cell[: masks.ndim]], code.current(places[cell])
-                code.assign(places[cell], chosen(code, mask, array[cell], old))
+                mask, place = masks[cell[: masks.ndim]], places.item(cell)
+                code.assign(place, chosen(code, mask, array[cell], code.current(place)))
 
 
 def _while(code: Code, settings: dict[str, Any], operands: list[Any]) -> list[Any]:
@@ -128,6 +138,12 @@ def _scan(code: Code, settings: dict[str, Any], operands: list[Any]) -> list[Any
         for _ in range(length):
             now = lowered(code, body, [*fixed, *now])
         return now
+    # What is the same in every turn is written first, and the loop finds it there.
+    lowered(
+        code,
+        body,
+        [*(None if isinstance(each, Buffer) else each for each in fixed), *[None] * count],
+    )
     carried, left, top = _Carried(code, now), code.variable(INDEX.type(length)), code.label()
     turns = code.current(left)
     with code.only(binary(code, "and", code.mask, binary(code, "gt", turns, INDEX.type(0))), top):
@@ -138,8 +154,6 @@ def _scan(code: Code, settings: dict[str, Any], operands: list[Any]) -> list[Any
 
 def _cond(code: Code, settings: dict[str, Any], operands: list[Any]) -> list[Any]:
     (index, *operands), branches = operands, settings["branches"]
-    if any(np.prod(each.shape) > 2**10 for each in branches[0].out_avals):
-        raise UnfusableError("a branch that gives a buffer")
     blanks = [constant(np.zeros(each.shape), each.dtype) for each in branches[0].out_avals]
     carried = _Carried(code, blanks)
     for number, branch in enumerate(branches):

@@ -162,5 +162,7 @@ class Linked:
     def __init__(self, image: bytes) -> None:
         with _LLVM:
             library = llvm.JITLibraryBuilder().add_object_img(image).add_current_process()
-            self._library = library.export_symbol("run").link(_target()[1], f"kernel{next(_NUMBERS)}")
+            self._library = library.export_symbol("run").link(
+                _target()[1], f"kernel{next(_NUMBERS)}"
+            )
         self.run = _RUN(self._library["run"])

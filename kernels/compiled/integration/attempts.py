@@ -59,11 +59,6 @@ class Method(Protocol):
         """Steps from `motion.time` to `end`."""
 
 
-def combination(weights: Sequence[float] | np.ndarray, parts: Sequence[Array]) -> Array:
-    """Σ weights·parts."""
-    return sum(weight * part for weight, part in zip(weights, parts, strict=True) if weight)
-
-
 def held_in(motion: Motion, stage: Array) -> Held | None:
     """Right after a switch, stage 0 finds the old slope and stage 1 the new. Stage −1 only holds the modes."""
     if (now := motion.switching) is None:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ddesweep.kernels.batching.loops import select
-from ddesweep.kernels.compiled.elementary import EPSILON
+from ddesweep.kernels.compiled.elementary import EPSILON, combination
 from ddesweep.kernels.compiled.integration.lookup import THROUGH_INTEGRAL, Lookup, Row
 from ddesweep.kernels.model.expression import Node, evaluate
 from ddesweep.kernels.model.integrals import AGE, Integral
@@ -104,13 +104,13 @@ def integrated(lookup: Lookup, integral: Integral, visit: Callable[[Node], Array
             return measure(body, named(share), jnp, read) + 0 * jax.lax.stop_gradient(state.mass)
 
         heights = jax.vmap(lambda place: at(evaluate, place))(_PLACES)
-        area = width / 2 * _combined(_WEIGHTS, heights[1:-1])
+        area = width / 2 * combination(_WEIGHTS, heights[1:-1])
         heights, terms_size = jax.lax.stop_gradient((heights, at(magnitude, 0.5)))
-        size = width / 2 * _combined(_WEIGHTS, jnp.abs(heights[1:-1]))
+        size = width / 2 * combination(_WEIGHTS, jnp.abs(heights[1:-1]))
         seen = jnp.fmax(state.seen, size)
         allowed = _SHARE_OF_RTOL * past.rtol * (state.mass + seen)
         allowed += _ROUNDINGS * EPSILON * width * terms_size + 1e-300
-        strain = shared(width * jnp.abs(_combined(_DIFFERENCE, heights)) / allowed)
+        strain = shared(width * jnp.abs(combination(_DIFFERENCE, heights)) / allowed)
         narrowest = 8 * EPSILON * state.done + _NARROWEST
         # Rounding can put an end of so narrow a panel on a singularity. Then its area is the error.
         is_last_resort = (width <= narrowest) | shared(~jnp.isfinite(size))
@@ -138,10 +138,6 @@ def integrated(lookup: Lookup, integral: Integral, visit: Callable[[Node], Array
     none = shared(nothing)
     first = _Sum(none, none + 1, nothing, nothing, nothing, none, cursors)
     return span * jax.lax.while_loop(lambda state: going(state).any(), panel, first).total
-
-
-def _combined(weights: np.ndarray, heights: Array) -> Array:
-    return sum(weight * height for weight, height in zip(weights, heights, strict=True))
 
 
 def _stretch(

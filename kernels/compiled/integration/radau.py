@@ -18,12 +18,11 @@ import numpy as np
 from ddesweep.kernels.batching.loops import kept, kept_sum, row_of, select
 from ddesweep.kernels.compiled.cycles.marching import balance
 from ddesweep.kernels.compiled.cycles.scheme import scheme
-from ddesweep.kernels.compiled.elementary import horner
+from ddesweep.kernels.compiled.elementary import combination, horner
 from ddesweep.kernels.compiled.integration.attempts import (
     NODES,
     Attempt,
     at_each,
-    combination,
     finite_tangents,
     gauge_samples,
     held_in,
@@ -158,7 +157,8 @@ def attempt(
             changes = changes + jumps * (_POINTS == 1)[:, None, None, None]
             here = reader.moment(last, changes)
         between, reading = sides(here, 2)
-    nothing = jnp.zeros_like(motion.state)
+    # Those of Newton's method are at the guess, which can be far from the solution.
+    nothing, jacobian = jnp.zeros_like(motion.state), kept(_jacobian(setup, inputs, motion, here))
     tried = Attempt(
         state=kept(motion.state + changes[last]),
         # The quartic's own slope, since f would magnify a fast state's error by its rate.
@@ -169,8 +169,8 @@ def attempt(
         probe=(nothing, nothing),
         bulge=jnp.where(length > 0, jnp.abs(coefficients[-1][0]) * length**3, 0.0),
         singular=jnp.zeros(setup.lanes, bool),
-        jacobian=jacobians[last],
-        is_doubtful=_may_hide_growth(setup, length * jacobians[last]),
+        jacobian=jacobian,
+        is_doubtful=_may_hide_growth(setup, length * jacobian),
     )
     if not setup.switched:
         return tried

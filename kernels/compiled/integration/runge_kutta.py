@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ddesweep.kernels.batching.loops import kept, row_of, with_row
+from ddesweep.kernels.compiled.elementary import combination
 from ddesweep.kernels.compiled.integration.attempts import (
     NODES,
     Attempt,
-    combination,
     finite_tangents,
     gauge_samples,
     held_in,

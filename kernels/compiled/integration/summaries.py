@@ -83,7 +83,12 @@ def gather(
     summary = summary._replace(
         low=jnp.where(inside, jnp.minimum(summary.low, lowest), summary.low),
         high=jnp.where(inside, jnp.maximum(summary.high, highest), summary.high),
-        integral=only_if(setup.fused, counted, lambda sum_: sum_ + jnp.where(counted, area(setup, polynomial, length), 0.0), summary.integral),
+        integral=only_if(
+            setup.fused,
+            counted,
+            lambda sum_: sum_ + jnp.where(counted, area(setup, polynomial, length), 0.0),
+            summary.integral,
+        ),
         sample_count=sample_count,
     )
     return summary, buffers._replace(peaks=peaks, trajectory=trajectory)

@@ -6,10 +6,11 @@ import numpy as np
 
 from ddesweep.kernels.batching import widths
 from ddesweep.kernels.batching.lanes import joined, put, take
-from ddesweep.kernels.compiled.integration.types import Phase
-from ddesweep.kernels.host.attractors.fates import Fates, Question
+from ddesweep.kernels.compiled.integration.types import Phase, Setup
+from ddesweep.kernels.host.attractors.attraction import CONFIRMING, check_cycles
+from ddesweep.kernels.host.attractors.fates import Fates, Notes, Question
 from ddesweep.kernels.host.attractors.finishing import Finisher
-from ddesweep.kernels.host.attractors.judging import Notes, Signs, judge
+from ddesweep.kernels.host.attractors.judging import Ended, Signs, judge
 from ddesweep.kernels.host.attractors.legs import (
     NUDGE,
     Leg,
@@ -19,8 +20,6 @@ from ddesweep.kernels.host.attractors.legs import (
     with_tangents,
 )
 from ddesweep.kernels.host.attractors.pacing import Clock, Starts, first_leg, next_leg, spent
-from ddesweep.kernels.host.attractors.probing import probed
-from ddesweep.kernels.host.attractors.returns import relative_swing
 from ddesweep.kernels.host.attractors.settling import Trail
 from ddesweep.kernels.host.simulation.flights import Flight
 from ddesweep.kernels.host.simulation.integrator import Integrator
@@ -29,12 +28,8 @@ from ddesweep.kernels.host.simulation.solving import confirmed_blowups
 from ddesweep.kernels.status import Regime, Status
 
 _NUDGE_OF_A_TOTAL, _MOST_NUDGES = 1e-8, 3
-_PROBES = 5  # legs. If a nudge has neither faded nor grown by then, the cycle is one of a family
-_CONTRACTS = -1  # a forced cycle's exponent times the length of its leg
 _WIDE = 32  # lanes
-_WORTH_NEWTON = 8000  # steps, of a leg after a nudge that has not told
 _PATIENCE = 2500  # steps, for which lanes may idle before those that have ended are judged
-_CONFIRMING = 2  # times the budget, for a cycle that has been found
 
 
 def fates_of(question: Question, starts: Starts) -> Fates:
@@ -79,90 +74,56 @@ class _Course:
         self.origins[:, which] = np.vstack([motion.state[0], motion.time])
         self.waiting[kind].append((which, flight))
 
-    def _after_leg(self, kind: int, which: np.ndarray, ended: Flight) -> None:
-        question, setup = self.question, self.setups[kind]
+    def _after_leg(self, kind: int, which: np.ndarray, flight: Flight) -> None:
+        question, setup, motion = self.question, self.setups[kind], flight.lanes.motion
         fates, notes, clock = take((self.fates, self.notes, self.clock), which)
-        motion, leg = ended.lanes.motion, leg_of(setup, self.origins[:, which], ended)
-        fates.status[:], fates.steps[:] = statuses(setup, ended), fates.steps + motion.attempts
+        fates.status[:], fates.steps[:] = statuses(setup, flight), fates.steps + motion.attempts
         fates.has_absent[:] = np.any(motion.largest == 0, axis=0)
-        notes.turns[:] += ended.lanes.summary.peak_count
+        notes.turns[:] += flight.lanes.summary.peak_count
         clock.legs[:] += 1
-        self._judge_blowups(which, ended, fates)
+        self._judge_blowups(which, flight, fates)
+        leg = leg_of(setup, self.origins[:, which], flight)
         self.trail.add(which, leg)
 
         leg = leg._replace(is_whole=leg.is_whole & (leg.began >= clock.onset))
-        share, was_open = spent(question, leg, notes, clock, fates.steps), fates.is_open
-        signs = judge(
-            question,
-            ended,
-            leg._replace(is_whole=leg.is_whole & was_open),
-            notes,
-            fates,
-            share >= 1,
+        ended = Ended(
+            which, flight, leg, fates, notes, spent(question, leg, notes, clock, fates.steps)
         )
-        is_suspected = was_open & (fates.regime != Regime.UNBOUNDED) & is_suspect(setup, ended)
-        fates.status[is_suspected & (fates.regime != Regime.UNDECIDED)] = Status.UNRESOLVED
-        is_unstable = self._check_cycles(which, ended, leg, signs, notes, fates, share)
-        is_nudged = self._nudge(which, ended, leg, fates, signs.resting.is_stuck | is_unstable)
+        signs, is_nudged = self._judged(setup, ended)
+        self._send_on(kind, ended, signs, is_nudged, clock)
+        put((self.fates, self.notes, self.clock), which, (fates, notes, clock))
+
+    def _judged(self, setup: Setup, ended: Ended) -> tuple[Signs, np.ndarray]:
+        """Also those that were on something unstable, and have been nudged off it."""
+        which, flight, leg, fates, notes, _ = ended
+        is_suspected = fates.is_open & is_suspect(setup, flight)
+        signs = judge(self.question, ended)
+        is_unstable = check_cycles(self.question, self.finisher, ended, signs)
+        is_bounded = ~np.isin(fates.regime, (Regime.UNDECIDED, Regime.UNBOUNDED))
+        fates.status[is_suspected & is_bounded] = Status.UNRESOLVED
+        is_nudged = self._nudge(which, flight, leg, fates, signs.resting.is_stuck | is_unstable)
         notes.tightenings[is_nudged] = notes.stretch[is_nudged] = 0
         fates.forget(is_nudged | is_unstable | (fates.status != Status.OK))
-        time = np.where(fates.regime == Regime.UNBOUNDED, motion.time, leg.began)
+        time = np.where(fates.regime == Regime.UNBOUNDED, flight.lanes.motion.time, leg.began)
         fates.settling_time[:] = np.where(fates.regime == Regime.UNDECIDED, np.nan, time)
+        return signs, is_nudged
 
-        goes_on = fates.is_open & (share < np.where(notes.tightenings > 0, _CONFIRMING, 1))
-        goes_on |= notes.probes > 0
-        wanted = (
-            _needs_tangents(question, leg, signs, notes, clock) & ~is_nudged & (notes.probes == 0)
-        )
-        for later in (0, 1):
+    def _send_on(
+        self, kind: int, ended: Ended, signs: Signs, is_nudged: np.ndarray, clock: Clock
+    ) -> None:
+        """Those that need another leg, each to the kernel for it."""
+        question, (which, flight, leg, fates, notes, share) = self.question, ended
+        is_owed = (notes.tightenings > 0) | notes.has_stretched & (kind == 0) & signs.wanders
+        goes_on = fates.is_open & (share < np.where(is_owed, CONFIRMING, 1))
+        goes_on |= (is_probed := notes.probes > 0) & (fates.status == Status.OK)
+        wanted = _needs_tangents(question, leg, signs, notes, clock) & ~is_nudged & ~is_probed
+        for later, setup in enumerate(self.setups):
             if len(lanes := np.flatnonzero(goes_on & (wanted == later))):
-                part, own, times = take((ended, leg, clock), lanes)
-                seen, setup = take((signs, notes), lanes), self.setups[later]
+                (part, own, times), seen = take(((flight, leg, clock), (signs, notes)), lanes)
                 part = with_tangents(setup, part, own)
                 following = next_leg(question, setup, part, own, *seen, times, later > kind)
                 put(clock, lanes, times)
                 self._send(later, which[lanes], following)
-        put((self.fates, self.notes, self.clock), which, (fates, notes, clock))
-
-    def _check_cycles(
-        self,
-        which: np.ndarray,
-        ended: Flight,
-        leg: Leg,
-        signs: Signs,
-        notes: Notes,
-        fates: Fates,
-        share: np.ndarray,
-    ) -> np.ndarray:
-        """A cycle stands once its multipliers, its exponent or a nudge shows that it attracts. Returns those that do not."""
-        question, is_probed = self.question, notes.probes > 0
-        is_cycle = (fates.regime == Regime.PERIODIC) & (fates.status == Status.OK)
-        returns = signs.returns._replace(number=signs.returns.number * is_probed)
-        recovers, departs = (
-            each & is_probed for each in probed(leg, returns, notes, fates, ended.controls.rtol)
-        )
-        is_dear = (notes.probes == _PROBES - 1) | (ended.lanes.motion.attempts > _WORTH_NEWTON)
-        is_asked = np.where(is_probed, is_dear & ~recovers & ~departs, question.always_newton)
-        by_newton = self.finisher.finish(
-            which,
-            ended,
-            leg,
-            signs.calming,
-            share,
-            fates,
-            is_cycle & is_asked & leg.is_whole,
-            is_probed,
-        )
-        departs |= by_newton.departs
-        recovers |= (
-            by_newton.recovers
-            | (notes.probes >= _PROBES)
-            | (leg.stretch[0, 0] < _CONTRACTS) & (not question.setup.system.is_autonomous)
-        )
-        is_unsure = is_cycle & ~recovers & ~departs
-        nudge(question.setup, ended, is_unsure & ~is_probed, NUDGE * relative_swing(leg))
-        notes.probes[:], notes.tightenings[is_cycle] = np.where(is_unsure, notes.probes + 1, 0), 0
-        return departs
 
     def _nudge(
         self, which: np.ndarray, ended: Flight, leg: Leg, fates: Fates, is_stuck: np.ndarray

@@ -47,12 +47,17 @@ class Notes(NamedTuple):
     turns: np.ndarray
     relaxation: np.ndarray  # the time in which its distance from its cycle falls by e, at most
     length: np.ndarray  # of its cycle, in returns
+    has_stretched: np.ndarray  # some leg has looked chaotic
     probes: np.ndarray  # legs since that cycle was nudged, the present one included
 
     @classmethod
     def blank(cls, states: int, count: int) -> "Notes":
         """For `count` solutions."""
-        return cls(Known.nothing(states, count), *np.zeros((6, count)), *np.zeros((2, count), int))
+        kinds = {"length": int, "has_stretched": bool, "probes": int}
+        fields: list[np.ndarray] = [
+            np.zeros(count, kinds.get(name, float)) for name in cls._fields[1:]
+        ]
+        return cls(Known.nothing(states, count), *fields)
 
 
 class Fates(NamedTuple):

@@ -7,7 +7,8 @@ import numpy as np
 from ddesweep.kernels.batching.lanes import take
 from ddesweep.kernels.compiled.integration.types import Phase
 from ddesweep.kernels.host.attractors.approach import follows_normal_form
-from ddesweep.kernels.host.attractors.fates import Fates, Question
+from ddesweep.kernels.host.attractors.fates import Question
+from ddesweep.kernels.host.attractors.judging import Ended
 from ddesweep.kernels.host.attractors.legs import Leg, with_tangents
 from ddesweep.kernels.host.attractors.pacing import one_period
 from ddesweep.kernels.host.attractors.probing import Probed
@@ -45,62 +46,61 @@ class Finisher:
         self.cycles: dict[tuple[int, int], Cycle | None] = {}  # by the solution and its pattern
         self.misfits: dict[tuple[int, int], float] = {}  # when that was sought
 
-    def finish(
-        self,
-        which: np.ndarray,
-        ended: Flight,
-        leg: Leg,
-        calming: Calming,
-        spent: np.ndarray,
-        fates: Fates,
-        is_reached: np.ndarray,
-        is_nudged: np.ndarray,
-    ) -> Probed:
+    def finish(self, ended: Ended, calming: Calming, is_reached: np.ndarray) -> Probed:
         """Takes the cycles that are approached too slowly, and checks those that `is_reached` names.
 
-        `spent` is the share of the budget. Where Newton's method cannot tell, a cycle neither recovers nor departs.
+        Where Newton's method cannot tell, a cycle neither recovers nor departs.
         """
-        question, misfit = self.question, calming.distances[-1]
-        rate = np.log(calming.distances[-2] / misfit) / calming.quarter
-        in_all = spent * (1 + np.log(misfit / _SETTLED) / rate / ended.lanes.motion.time)
-        is_slow = fates.is_open & (calming.length > 0) & (np.maximum(in_all, spent) >= _TOO_SLOW)
-        is_slow &= (spent > _WORTH_NEWTON) | question.always_newton
+        question, (_, _, leg, fates, notes, _) = self.question, ended
+        is_slow = self._is_slow(ended, calming)
         is_possible = question.collocates & ~fates.has_absent & ~leg.is_running.any(axis=0)
         lanes = np.flatnonzero((is_slow | is_reached) & is_possible).tolist()
-        keys = {lane: (which[lane], calming.length[lane]) for lane in lanes}
+        verdict = Probed(*np.zeros((2, len(is_slow)), bool))
+        for lane, cycle in self._found(ended, calming, lanes, is_reached).items():
+            own, seen = take((leg, calming), [lane])
+            is_near = _is_near(cycle, own, is_slow[lane] or notes.probes[lane] > 0)
+            is_bound = is_reached[lane] or follows_normal_form(
+                seen.distances, seen.quarter, cycle.rate
+            )
+            # A family of cycles has a multiplier of 1, and a solution that is on one stays there.
+            most = _SAME**2 / cycle.period if is_reached[lane] and notes.probes[lane] else 0.0
+            if is_near and is_bound and cycle.rate < most:
+                largest = 0.0 if question.setup.system.is_autonomous else cycle.rate
+                fates.record(np.array([lane]), Regime.PERIODIC, cycle.extent, largest, cycle.period)
+                verdict.recovers[lane] = True
+            elif is_reached[lane]:
+                verdict.departs[lane] = not is_near or cycle.rate * cycle.period > _SAME**2
+        return verdict
+
+    def _is_slow(self, ended: Ended, calming: Calming) -> np.ndarray:
+        """[solutions]: whether steps alone would not reach the cycle within the budget."""
+        spent, misfit = ended.share, calming.distances[-1]
+        rate = np.log(calming.distances[-2] / misfit) / calming.quarter
+        in_all = spent * (1 + np.log(misfit / _SETTLED) / rate / ended.flight.lanes.motion.time)
+        is_slow = (
+            ended.fates.is_open & (calming.length > 0) & (np.maximum(in_all, spent) >= _TOO_SLOW)
+        )
+        return is_slow & ((spent > _WORTH_NEWTON) | self.question.always_newton)
+
+    def _found(
+        self, ended: Ended, calming: Calming, lanes: list[int], is_reached: np.ndarray
+    ) -> dict[int, Cycle]:
+        """The cycles of those `lanes` that have one, from an earlier leg or from this."""
+        keys = {lane: (ended.which[lane], calming.length[lane]) for lane in lanes}
+        misfit, periods = (
+            calming.distances[-1],
+            np.where(is_reached, ended.fates.period, calming.period),
+        )
         new = [
             lane
             for lane, key in keys.items()
             if is_reached[lane]
             or (not self.cycles.get(key) and misfit[lane] < _CLOSER * self.misfits.get(key, np.inf))
         ]
-        if new:
-            periods = np.where(is_reached, fates.period, calming.period)
-            for lane, cycle in zip(
-                new, self._cycles(*take((ended, leg, periods), new)), strict=True
-            ):
-                self.cycles[keys[lane]], self.misfits[keys[lane]] = cycle, misfit[lane]
-
-        verdict = Probed(*np.zeros((2, len(which)), bool))
-        for lane, key in keys.items():
-            if not (cycle := self.cycles.get(key)):
-                continue
-            (low, high, _), size, own = take((leg.extent(2), leg.size, calming), [lane])
-            gap = np.maximum(np.abs(low - cycle.extent[0]), np.abs(high - cycle.extent[1]))
-            gap[leg.is_fading[:, lane]] = 0  # the multipliers tell whether it could come back
-            is_near = np.all(
-                gap <= _SAME * size + _NEARBY * (is_slow | is_nudged)[lane] * (high - low)
-            )
-            is_bound = is_reached[lane] or follows_normal_form(
-                own.distances, own.quarter, cycle.rate
-            )
-            if is_near and is_bound and cycle.rate < 0:
-                largest = 0.0 if question.setup.system.is_autonomous else cycle.rate
-                fates.record(np.array([lane]), Regime.PERIODIC, cycle.extent, largest, cycle.period)
-                verdict.recovers[lane] = True
-            elif is_reached[lane]:  # a family of cycles has a multiplier of 1
-                verdict.departs[lane] = not is_near or cycle.rate * cycle.period > _SAME**2
-        return verdict
+        cycles = self._cycles(*take((ended.flight, ended.leg, periods), new)) if new else []
+        for lane, cycle in zip(new, cycles, strict=True):
+            self.cycles[keys[lane]], self.misfits[keys[lane]] = cycle, misfit[lane]
+        return {lane: cycle for lane, key in keys.items() if (cycle := self.cycles.get(key))}
 
     def _cycles(self, ended: Flight, leg: Leg, periods: np.ndarray) -> list[Cycle | None]:
         """From the next period of each solution."""
@@ -129,6 +129,14 @@ class Finisher:
             else None
             for lane, rows in enumerate(sampled.kept.trajectory)
         ]
+
+
+def _is_near(cycle: Cycle, leg: Leg, is_on_its_way: bool) -> bool:
+    """By the ranges of one solution's `leg`."""
+    low, high, _ = leg.extent(2)
+    gap = np.maximum(np.abs(low - cycle.extent[0]), np.abs(high - cycle.extent[1]))
+    gap[leg.is_fading] = 0  # the multipliers tell whether it could come back
+    return bool(np.all(gap <= _SAME * leg.size + _NEARBY * is_on_its_way * (high - low)))
 
 
 def _cycle_near(

@@ -18,7 +18,7 @@ from ddesweep.kernels.host.attractors.returns import (
     relative_swing,
     returns_of,
 )
-from ddesweep.kernels.host.attractors.wandering import judge_wandering
+from ddesweep.kernels.host.attractors.wandering import OUTLASTED, judge_wandering
 from ddesweep.kernels.host.simulation.drifting import drift_of
 from ddesweep.kernels.host.simulation.flights import Flight
 from ddesweep.kernels.host.simulation.resting import has_few_roots
@@ -26,6 +26,17 @@ from ddesweep.kernels.status import Regime
 
 _STILL = 1e-4  # of its size: the most that a constant state varies beside drifting ones
 _NEUTRAL = 1  # the most that a zero exponent shows, times the leg's length
+
+
+class Ended(NamedTuple):
+    """Solutions that have just ended a leg. Arrays end in [solutions]."""
+
+    which: np.ndarray  # their numbers
+    flight: Flight
+    leg: Leg
+    fates: Fates
+    notes: Notes
+    share: np.ndarray  # of the budget that is spent
 
 
 class Signs(NamedTuple):
@@ -38,24 +49,25 @@ class Signs(NamedTuple):
     wanders: np.ndarray
 
 
-def judge(
-    question: Question, ended: Flight, leg: Leg, notes: Notes, fates: Fates, is_last: np.ndarray
-) -> Signs:
-    """Fills in `fates` and `notes`. Only legs that are whole are judged. Some solutions get no other: `is_last`."""
-    system, parameters = question.setup.system, ended.inputs.parameters
-    resting = Resting(*np.zeros((2, len(is_last)), bool))
+def judge(question: Question, ended: Ended) -> Signs:
+    """Fills in the fates and the notes. Only open solutions whose legs are whole are judged."""
+    _, flight, leg, fates, notes, share = ended
+    system, parameters = question.setup.system, flight.inputs.parameters
+    leg = leg._replace(is_whole=leg.is_whole & fates.is_open)
+    resting = Resting(*np.zeros((2, len(share)), bool))
     if system.is_autonomous and has_few_roots(system) and leg.is_whole.any():
         parts = take((parameters, leg, notes.known, fates), leg.is_whole)
         put((resting, notes.known, fates), leg.is_whole, (judge_rest(system, *parts), *parts[2:]))
-        _judge_drift(question, ended, leg, fates)
+        _judge_drift(question, flight, leg, fates)
     _judge_stopped(question, parameters, leg, fates)
-    returns = returns_of(ended.kept.peaks, leg)
-    pattern = judge_cycles(question, ended, leg, returns, notes, fates)
+    returns = returns_of(flight.kept.peaks, leg)
+    pattern = judge_cycles(question, flight, leg, returns, notes, fates)
     leg = leg._replace(is_whole=leg.is_whole & (pattern.length == 0))
-    wanders = judge_wandering(question, parameters, leg, returns, notes, fates, is_last)
+    wanders = judge_wandering(question, parameters, leg, returns, notes, fates, share)
     is_open = fates.is_open & leg.is_whole & ~resting.is_approaching
     calming = calming_of(returns._replace(number=returns.number * is_open), relative_swing(leg))
     wanders &= (notes.stretch > 0) | ~resting.is_approaching & (calming.length == 0)
+    wanders &= ~notes.has_stretched | (share >= OUTLASTED)  # plain steps are enough to outlast it
     return Signs(resting, returns, pattern, calming, wanders)
 
 

@@ -11,6 +11,7 @@ from ddesweep.kernels.host.attractors.fates import Notes, Question
 from ddesweep.kernels.host.attractors.judging import Signs
 from ddesweep.kernels.host.attractors.legs import FEWEST_STEPS, Leg, continued, section_for
 from ddesweep.kernels.host.attractors.repeating import TIGHTER
+from ddesweep.kernels.host.attractors.wandering import LASTING_CHAOS
 from ddesweep.kernels.host.linearising import linearise
 from ddesweep.kernels.host.roots.scales import fastest_rate, slowest_rate
 from ddesweep.kernels.host.simulation.cycles import spread
@@ -23,6 +24,7 @@ _FIRST_LEG = 12  # times the model's time scale
 _WIDEST_SCALES = 1e6
 _STEPS = 1200  # that a leg is meant to take, at least
 _GROWTH = 0.6  # of the steps so far, at most
+_GROWTH_OF_CHAOS = 0.15  # for the legs that are to show that it has lasted
 _MOST_LENGTHENING = 16
 _SPARE_STEPS = 3  # times those that are expected
 _DELAYS = 4.2  # in a leg, so that each quarter holds one
@@ -151,7 +153,9 @@ def next_leg(
         spread(returns.times) / (returns.number - 1),
     )
 
-    length = np.minimum(pace * np.maximum(_STEPS, _GROWTH * clock.effort), _MOST_LENGTHENING * now)
+    is_chaos = notes.has_stretched & (has_new_tangents | (notes.stretch > LASTING_CHAOS / 3))
+    growth = np.where(is_chaos, _GROWTH_OF_CHAOS, _GROWTH)
+    length = np.minimum(pace * np.maximum(_STEPS, growth * clock.effort), _MOST_LENGTHENING * now)
     left = np.maximum(1 / spent(question, leg, notes, clock, clock.effort) - 1, _LAST_LEG) * now
     length = np.fmax(np.maximum(np.fmin(length, 1.05 * left), _DELAYS * leg.longest), _TURNS * turn)
     aligning, is_cycle = _ALIGNING * length * has_new_tangents, is_tight | is_probed

@@ -70,10 +70,12 @@ def _by_roots(
     is_near = (reach[-1] <= _NEAR * np.abs(state)) | leg.is_gone & (state == 0)
     distances = np.where(is_near.all(axis=0) | ~is_near, reach / (widest + 1e-300), 0.0).max(axis=1)
     is_near = is_near.all(axis=0)
-    bending = _nonlinearity(system, parameters, state, reach[-1])
     has_grown = (reach[-1] > _GROWN * reach[0]).any(axis=0) | (leg.largest > 0).all(axis=0)
     has_grown &= system.is_affine
     is_closing = near.solved & is_closing_in(distances)
+    bending, is_close = np.full(len(is_near), np.inf), is_closing | near.solved & is_near
+    if is_close.any():
+        bending[is_close] = _nonlinearity(system, *take((parameters, state, reach[-1]), is_close))
     worth = near.solved & (is_closing & (bending < _WEAKLY_NONLINEAR) | is_near | has_grown)
     is_same = np.all(np.abs(state - known.state) <= _SAME * np.abs(state), axis=0)
     if len(new := np.flatnonzero(worth & ~is_same)):

@@ -149,16 +149,29 @@ def calming_of(returns: Returns, swing: np.ndarray) -> Calming:
             lanes := np.flatnonzero((found.length == 0) & (share >= max(lag, _FEWEST_IN_A_QUARTER)))
         ):
             continue
-        marks, times, share = take((returns.marks, returns.times, share), lanes)
-        squares = np.nan_to_num(_gaps(marks, lag)) ** 2
-        places = np.arange(len(squares))[:, None] / share
-        distances = np.sqrt([_faded_mean(squares, places - k, share) for k in (3, 2, 1, 0)])
-        good = np.flatnonzero(is_closing_in(distances) & (distances[-1] < _SMALL * swing[lanes]))
+        # The last quarter alone rules out most.
+        (latest,) = _distances(returns.marks, lanes, share[lanes], lag, (0,))
+        if not len(lanes := lanes[latest < _SMALL * swing[lanes]]):
+            continue
+        times, share = take((returns.times, share), lanes)
+        distances = _distances(returns.marks, lanes, share, lag, (3, 2, 1, 0))
+        good = np.flatnonzero(is_closing_in(distances))
         quarter = (times[0, good] - times[4 * share[good], good]) / 4
         lanes, latest = lanes[good], times[0, good] - times[share[good], good]
         found.length[lanes], found.distances[:, lanes] = lag, distances[:, good]
         found.quarter[lanes], found.period[lanes] = quarter, latest * lag / share[good]
     return found
+
+
+def _distances(
+    marks: np.ndarray, lanes: np.ndarray, share: np.ndarray, lag: int, quarters: tuple[int, ...]
+) -> np.ndarray:
+    """[quarters, lanes]: the misfit of that `lag` in each, counted back from the latest. Each has a `share` of returns."""
+    squares = (
+        np.nan_to_num(_gaps(marks[: (max(quarters) + 1) * share.max() + lag, :, lanes], lag)) ** 2
+    )
+    places = np.arange(len(squares))[:, None] / share
+    return np.sqrt([_faded_mean(squares, places - quarter, share) for quarter in quarters])
 
 
 def _faded_mean(values: np.ndarray, places: np.ndarray, count: np.ndarray) -> np.ndarray:

@@ -9,8 +9,10 @@ from ddesweep.kernels.host.at_rest import at_rest, points_of
 from ddesweep.kernels.host.attractors.fates import Fates
 from ddesweep.kernels.host.attractors.pacing import Starts
 from ddesweep.kernels.host.equilibria.newton import newton
+from ddesweep.kernels.host.equilibria.search import all_equilibria
 from ddesweep.kernels.host.roots.grid import plain_spectrum
 from ddesweep.kernels.host.simulation.starting import PIECES, Histories, first_delays
+from ddesweep.kernels.model.description import Model
 from ddesweep.kernels.model.system import System
 from ddesweep.kernels.status import Status
 
@@ -20,6 +22,7 @@ _SAME = 1e-6
 _BELOW, _ABOVE, _DEEPEST = 30, 3, 1e-3  # a population's starts, beyond its known values
 _WIDENING = 2  # another state's, in widths of its known values
 _MOST_WAVES = 3  # in the longest delay
+_MOST_HINTS = 24
 
 
 def further_starts(
@@ -137,3 +140,28 @@ def _null_vector(
     )
     vector = np.linalg.svd(np.nan_to_num(delta * unit / unit[:, None]))[2][-1].conj()
     return vector / vector[np.abs(vector).argmax()]
+
+
+def equilibria_over(model: Model, samples: np.ndarray) -> np.ndarray:
+    """[n, found]: all that there are at any of the `samples` [p, points] of the parameters."""
+    system, found = model.system.for_few_calls(), []
+    _, firsts = np.unique(
+        samples[[name in system.coefficient_names for name in system.parameters]],
+        axis=1,
+        return_index=True,
+    )
+    for parameters in (samples[:, [first]] for first in firsts):
+        given = np.hstack(
+            [
+                system.values(np, nodes, parameters)
+                for nodes in (model.guess, model.history)
+                if nodes
+            ]
+        )
+        states = all_equilibria(
+            system, parameters, model.positive, given[:, np.isfinite(given).all(axis=0)]
+        )
+        # Of endless ones, such as a pendulum has, the nearest will do.
+        order = np.argsort(np.abs(states - given[:, -1:]).sum(axis=0), kind="stable")
+        found.append(states[:, order[:_MOST_HINTS]])
+    return np.unique(np.hstack(found), axis=1)

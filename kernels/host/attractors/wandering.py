@@ -12,7 +12,8 @@ from ddesweep.kernels.status import Regime, Status
 # A stretch is an exponent times the leg's length.
 _CONTRACTS, _FLAT, _STRETCHES = -8, 0.5, 2
 _CHAOTIC, _CHAOTIC_IN_EACH_HALF = 8, 3
-_LASTING_CHAOS = 0.05  # of the budget: the stretch over all its legs
+LASTING_CHAOS = 50  # the stretch over its latest legs
+OUTLASTED = 0.55  # of the budget. Chaos before that may well be a transient
 _LOPSIDED = 4  # with no zero exponent, the second is this many times the first, and negative
 _STEADY_TORUS, _NEARLY_STEADY = 0.03, 0.1
 _IRREGULAR = 0.1  # of the swing
@@ -28,9 +29,9 @@ def judge_wandering(
     returns: Returns,
     notes: Notes,
     fates: Fates,
-    is_last: np.ndarray,
+    share: np.ndarray,
 ) -> np.ndarray:
-    """Returns where the next leg is worth its tangents. Only legs that are whole are judged."""
+    """Returns where the next leg is worth its tangents. Only legs that are whole are judged. `share` is of the budget."""
     system, (leading, second), ranges = question.setup.system, leg.stretch[0], leg.high - leg.low
     grows = (leading > _CHAOTIC) & np.all(leg.stretch[1:, 0] > _CHAOTIC_IN_EACH_HALF, axis=0)
     notes.span[:] = np.where(notes.stretch > 0, notes.span, 0.0) + leg.length
@@ -40,7 +41,8 @@ def judge_wandering(
     fates.regime[fates.is_open & leg.is_whole & grows & has_grown & system.is_affine] = (
         Regime.UNBOUNDED
     )
-    wanders, is_open = notes.stretch > 0, fates.is_open & leg.is_whole
+    notes.has_stretched[:] |= grows
+    wanders, is_open = (notes.stretch > 0) | notes.has_stretched, fates.is_open & leg.is_whole
     wanders |= has_grown & system.is_affine
     if not len(lanes := np.flatnonzero(is_open & (returns.number >= _RETURNS_OF_CHAOS))):
         return wanders
@@ -60,9 +62,8 @@ def judge_wandering(
         & is_covered
         & (widest[[0, -1]].min(axis=0) > _CHAOS_LASTS * widest.max(axis=0))
     )
-    is_chaotic &= (notes.stretch[lanes] >= _LASTING_CHAOS * question.budget) | is_last[
-        lanes
-    ] & is_modulated
+    is_chaotic &= share[lanes] >= OUTLASTED
+    is_chaotic &= (notes.stretch[lanes] >= LASTING_CHAOS) | (share[lanes] >= 1) & is_modulated
     # A flow that keeps moving has a zero exponent. Errors that are amplified until they steer it hide that.
     is_steered = is_chaotic & system.is_autonomous & ~(second > -_LOPSIDED * leading)
     is_torus = is_covered & is_modulated & (unsteadiness < _STEADY_TORUS)

@@ -5,8 +5,11 @@ stays small. So wherever the kernel could not rule that out, the coefficients ar
 Only the rightmost matters: if the step follows that one, no error grows unseen faster than those in sight.
 """
 
+import itertools
+
 import numpy as np
 
+from ddesweep.kernels.batching.lanes import ranks
 from ddesweep.kernels.compiled.integration.types import RESOLVED_TURN
 from ddesweep.kernels.host.roots.grid import grid_spectrum, unstable_counts
 from ddesweep.kernels.host.roots.points import Points
@@ -18,6 +21,7 @@ _TOO_SLOW = 0.1  # the same over the whole run, for a root that need not be coun
 _BLUR = 1e-13  # of the fastest rate: rounding moves a root at zero this far
 _ALIKE = 0.01  # steps whose Jacobians differ by less share a count
 _WORTH_COMPILING = 2000
+_TURNS = (0, 4, 32, np.inf)  # how many of each point's Jacobians have been looked at
 _ENTRIES_AT_A_TIME = 2**22
 
 
@@ -33,7 +37,7 @@ class Audit:
 
     def note(self, point: int, steps: np.ndarray) -> None:
         """Each row of `steps` is a step's length and its Jacobian."""
-        if self.fastest[point] < np.inf:
+        if self.growth[point] <= _HARMLESS:
             self.waiting.append((point, steps))
             self.entries += steps.size
         if self.entries > _ENTRIES_AT_A_TIME:
@@ -51,17 +55,33 @@ class Audit:
         owners = np.repeat([point for point, _ in noted], [len(steps) for _, steps in noted])
         rows = np.concatenate([steps for _, steps in noted])
         firsts, group = _alike(self.delays[:, owners].T, self.spans[owners], rows[:, 1:])
-        points, lanes = self._frozen(owners[firsts], rows[firsts, 1:]), np.arange(len(firsts))
-        line = np.maximum(_TOO_SLOW / self.spans[owners[firsts]], _BLUR * points.rate(lanes))
-        compiled = len(lanes) > _WORTH_COMPILING
+        lengths, compiled = rows[:, 0], len(firsts) > _WORTH_COMPILING
+        # A point that has missed too much is run again anyway, so its longest stretches go first.
+        order = np.lexsort((-np.bincount(group, lengths), owners[firsts]))
+        places = np.empty_like(order)
+        places[order] = ranks(owners[firsts[order]])
+        for low, high in itertools.pairwise(_TURNS):
+            is_open = self.growth[owners[firsts]] <= _HARMLESS
+            if not len(chosen := np.flatnonzero((places >= low) & (places < high) & is_open)):
+                break
+            roots = np.zeros(len(firsts), complex)
+            roots[chosen] = self._rightmost(
+                owners[firsts[chosen]], rows[firsts[chosen], 1:], compiled
+            )
+            roots = roots[group]
+            unseen = np.abs(roots) * lengths > RESOLVED_TURN
+            np.add.at(self.growth, owners[unseen], (roots.real * lengths)[unseen])
+            np.maximum.at(self.fastest, owners[unseen], np.abs(roots[unseen]))
+
+    def _rightmost(self, owners: np.ndarray, jacobians: np.ndarray, compiled: bool) -> np.ndarray:
+        """[steps]: the root, or 0 if none grows, or ∞ if that is unknown."""
+        points, lanes = self._frozen(owners, jacobians), np.arange(len(owners))
+        line = np.maximum(_TOO_SLOW / self.spans[owners], _BLUR * points.rate(lanes))
         counts = unstable_counts(points, lanes, compiled, line / points.slow(lanes))
         roots = np.where(counts < 0, np.nan, 0j)
         if len(unstable := np.flatnonzero(counts > 0)):
-            (roots[unstable],), _ = grid_spectrum(points, unstable, 1, compiled=False)
-        roots, lengths = np.where(np.isnan(roots), np.inf, roots)[group], rows[:, 0]
-        unseen = np.abs(roots) * lengths > RESOLVED_TURN
-        np.add.at(self.growth, owners[unseen], (roots.real * lengths)[unseen])
-        np.maximum.at(self.fastest, owners[unseen], np.abs(roots[unseen]))
+            (roots[unstable],), _ = grid_spectrum(points, unstable, 1, compiled=compiled)
+        return np.where(np.isnan(roots), np.inf, roots)
 
     def _frozen(self, owners: np.ndarray, jacobians: np.ndarray) -> Points:
         pattern, (delay, state) = self.system.pattern, self.system.reads.T

@@ -24,7 +24,9 @@ _ROUNDS = (6, 64)  # in one call
 class Pool:
     """The lanes of one `setup`. With `keeps_history`, a point that has ended can go on later."""
 
-    def __init__(self, setup: Setup, example: Flight, max_steps: float, keeps_history: bool) -> None:
+    def __init__(
+        self, setup: Setup, example: Flight, max_steps: float, keeps_history: bool
+    ) -> None:
         self.setup, self.max_steps, self.keeps_history = setup, max_steps, keeps_history
         self.engine = engine_for(setup, example)
 
@@ -55,7 +57,9 @@ class Pool:
             progress = (motion.time - began) / (controls.t_end - began)
             _give_up_on_slow(lanes, progress, self.max_steps)
             queue.learn(points[busy], (motion.attempts / progress)[busy])
-            patience -= rounds * STEPS_PER_ROUND * (not queue.waits and busy.sum() < count)
+            patience -= (
+                rounds * STEPS_PER_ROUND * (engine.idles and not queue.waits and busy.sum() < count)
+            )
             stops = busy & ((motion.phase != Phase.RUNNING) | (patience < 0))
             if not len(done := np.flatnonzero(stops)):
                 continue
