@@ -65,9 +65,9 @@ def fused(turn: Turn, fixed: Any, state: Any, buffers: Any) -> Fused | None:
     """
     small = jax.tree.map(lambda each: each[..., :1], (fixed, state))
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        traced = jax.make_jaxpr(turn)(*small, jax.tree.map(lambda each: each[:1], buffers))
+        traced = jax.jit(turn).trace(*small, jax.tree.map(lambda each: each[:1], buffers))
         try:
-            return Fused(traced, fixed, buffers)
+            return Fused(getattr(traced, "lojax", traced).jaxpr, fixed, buffers)
         # A user's function may hold any primitive, and a later JAX may describe one in another way.
         except (
             UnfusableError,

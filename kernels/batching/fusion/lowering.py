@@ -132,7 +132,7 @@ def _scan(code: Code, settings: dict[str, Any], operands: list[Any]) -> list[Any
     body, length = settings["jaxpr"], settings["length"]
     count = len(body.jaxpr.outvars)
     fixed, now = operands[: len(operands) - count], operands[len(operands) - count :]
-    if (settings["num_consts"], settings["num_carry"]) != (len(fixed), count):
+    if [each.shape for each in operands] != [each.shape for each in body.in_avals]:
         raise UnfusableError("a scan over arrays")
     if length <= _UNROLLED:
         for _ in range(length):

@@ -59,7 +59,7 @@ class Scheme(NamedTuple):
 @cache
 def scheme(degree: int) -> Scheme:
     """Radau IIA, of order 2·degree − 1 at the edges."""
-    inner = np.sort(legendre.legroots([*[0] * (degree - 1), -1, 1]))[:-1]
+    inner = np.sort(legendre.legroots([*[0] * (degree - 1), -1, 1]).real)[:-1]
     nodes = np.concatenate([[0], (inner + 1) / 2, [1]])
     gaps = nodes[:, None] - nodes + np.eye(degree + 1)
     barycentric = 1 / gaps.prod(axis=1)

@@ -59,9 +59,16 @@ def _with_chains(points: Points, lanes: np.ndarray, spectrum: Spectrum) -> Spect
 
 
 def unstable_counts(
-    points: Points, lanes: np.ndarray, compiled: bool, band: float | np.ndarray = AXIS_BAND
+    points: Points,
+    lanes: np.ndarray,
+    compiled: bool,
+    band: float | np.ndarray = AXIS_BAND,
+    budget: int = MAX_COUNT_SAMPLES,
 ) -> np.ndarray:
-    """The roots right of `band`·slow at the chosen points, from the count alone wherever that is proved."""
+    """The roots right of `band`·slow at the chosen points, from the count alone wherever that is proved.
+
+    With less than the whole `budget` of samples, the rest are left unproved.
+    """
     counts, line = np.full(len(lanes), UNPROVED, np.int32), band * points.slow(lanes)
     counts[points.essential[lanes] >= 0] = INFINITELY_MANY
     for form in forms_for(points, compiled):
@@ -69,9 +76,9 @@ def unstable_counts(
             counts[part] = count_at(form, form.function(lanes[part]), line[part])
     for part in parts(np.flatnonzero(counts < UNPROVED), 256):
         counts[part] = survey(
-            points.linearisation(lanes[part]), line[part], MAX_COUNT_SAMPLES, 0
+            points.linearisation(lanes[part]), line[part], budget, 0
         ).roots
-    failed = np.flatnonzero(counts == UNPROVED)
+    failed = np.flatnonzero((counts == UNPROVED) & (budget >= MAX_COUNT_SAMPLES))
     counts[failed] = plain_spectrum(points, lanes[failed], 1).n_unstable
     return np.maximum(counts, UNPROVED)
 

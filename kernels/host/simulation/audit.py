@@ -22,6 +22,8 @@ _BLUR = 1e-13  # of the fastest rate: rounding moves a root at zero this far
 _ALIKE = 0.01  # steps whose Jacobians differ by less share a count
 _WORTH_COMPILING = 2000
 _TURNS = (0, 4, 32, np.inf)  # how many of each point's Jacobians have been looked at
+# A count that needs more samples can take seconds. A point with more of those is given up.
+_EASY_SAMPLES, _MOST_HARD = 4096, 4
 _ENTRIES_AT_A_TIME = 2**22
 
 
@@ -31,7 +33,7 @@ class Audit:
     def __init__(self, system: System, start: Flight) -> None:
         self.system, self.delays = system, start.inputs.delays
         self.spans = start.controls.t_end - start.lanes.motion.time
-        self.growth, self.fastest = np.zeros((2, len(self.spans)))
+        self.growth, self.fastest, self.hard = np.zeros((3, len(self.spans)))
         self.waiting: list[tuple[int, np.ndarray]] = []
         self.entries = 0
 
@@ -77,7 +79,12 @@ class Audit:
         """[steps]: the root, or 0 if none grows, or ∞ if that is unknown."""
         points, lanes = self._frozen(owners, jacobians), np.arange(len(owners))
         line = np.maximum(_TOO_SLOW / self.spans[owners], _BLUR * points.rate(lanes))
-        counts = unstable_counts(points, lanes, compiled, line / points.slow(lanes))
+        band = line / points.slow(lanes)
+        counts = unstable_counts(points, lanes, compiled, band, _EASY_SAMPLES)
+        hard = np.flatnonzero(counts < 0)
+        np.add.at(self.hard, owners[hard], 1)
+        hard = hard[self.hard[owners[hard]] <= _MOST_HARD]
+        counts[hard] = unstable_counts(points, hard, compiled, band[hard])
         roots = np.where(counts < 0, np.nan, 0j)
         if len(unstable := np.flatnonzero(counts > 0)):
             (roots[unstable],), _ = grid_spectrum(points, unstable, 1, compiled=compiled)

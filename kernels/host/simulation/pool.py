@@ -19,6 +19,7 @@ _SCOUT_SPACING = 7
 _STEPS_BEFORE_JUDGING = 20_000
 _STIFF_SHARE_OF_STEPS = 0.1
 _ROUNDS = (6, 64)  # in one call
+_UNWATCHED_ROUNDS = 1024  # where no lane idles, and only the quotas limit the steps
 
 
 class Pool:
@@ -44,7 +45,8 @@ class Pool:
         controls, inputs, lanes = take(start[:3], np.maximum(points, 0))
         lanes.motion.phase[points < 0] = Phase.FINISHED
         self._load(np.arange(len(first)), take(start, first))
-        most = setup.doubt_shape[0] // STEPS_PER_ROUND if setup.implicit else _ROUNDS[1]
+        most = _ROUNDS[1] if engine.idles or self.max_steps < np.inf else _UNWATCHED_ROUNDS
+        most = setup.doubt_shape[0] // STEPS_PER_ROUND if setup.implicit else most
         while np.any(busy := points >= 0):
             # Often enough that few lanes idle, and seldom enough that the host costs little.
             is_hurried = engine.idles and queue.waits
