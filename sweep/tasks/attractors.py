@@ -23,7 +23,7 @@ _RETURNS = 512  # to the section, that are kept of a leg
 _SAMPLES = 1025  # of a cycle, for Newton's method
 _CAPACITY = 2048
 _FEW = 200  # solutions, all of whose cycles Newton's method can check in seconds
-_BLOCK, _FEWEST_BLOCKS = 512, 4  # solutions
+_BLOCK, _FEWEST_BLOCKS = 256, 4  # solutions
 _SEARCHED = 5  # points of the grid, at which all equilibria are sought
 
 

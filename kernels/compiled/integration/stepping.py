@@ -78,10 +78,10 @@ def advance(
     tried = logarithms.after_attempt(setup, motion, tried)
 
     scale, waived, jumps = tolerance(setup, controls, motion, tried, length)
-    scale = kept(scale)
-    error = kept(largest(jnp.abs(tried.error) / scale))
-    allowed = scale if setup.looks_up else pick(scale, setup.reads[:, 1])
-    mismatch = kept(largest(jnp.abs(kept(tried.guess_error)) / allowed))
+    scale, weight = kept((scale, 1 / scale))
+    error = kept(largest(jnp.abs(tried.error) * weight))
+    of_reads = weight if setup.looks_up else pick(weight, setup.reads[:, 1])
+    mismatch = kept(largest(jnp.abs(kept(tried.guess_error)) * of_reads))
     sound = running & (error <= 1) & ~(mismatch > 2)
     if setup.switched:
         event = first_event(controls, motion, tried, length)
@@ -140,7 +140,7 @@ def advance(
         cursors += sum(
             (start + inputs.delays <= time).astype(jnp.int32) for start in rows.starts[1:]
         )
-    apart, slopes_apart = (largest(jnp.abs(part) / scale) for part in tried.probe)
+    apart, slopes_apart = (largest(jnp.abs(part) * weight) for part in tried.probe)
     is_stiff = kept(running & (length * slopes_apart > 0.5 * _STABILITY_LIMIT * apart))
 
     after = motion._replace(

@@ -75,14 +75,19 @@ def gather(
         controls.transient + (controls.t_end - controls.transient) * np.linspace(0, 1, 5)[:, None]
     )
     inside = kept(counted & (before.time < edges[1:]) & (after.time > edges[:-1]))[:, None]
-    lowest = jnp.minimum(jnp.minimum(before.state[0], after.state[0]), extreme)
-    highest = jnp.maximum(jnp.maximum(before.state[0], after.state[0]), extreme)
+    # No NaN comes this far, and a comparison is cheaper than a minimum that must keep one.
+    lowest = highest = before.state[0]
+    for end in (extreme, after.state[0]):
+        lowest, highest = (
+            jnp.where(end < lowest, end, lowest),
+            jnp.where(end > highest, end, highest),
+        )
     sample_count, trajectory = summary.sample_count, buffers.trajectory
     if setup.samples:
         sample_count, trajectory = _sample(setup, controls, step, sample_count, trajectory)
     summary = summary._replace(
-        low=jnp.where(inside, jnp.minimum(summary.low, lowest), summary.low),
-        high=jnp.where(inside, jnp.maximum(summary.high, highest), summary.high),
+        low=jnp.where(inside & (lowest < summary.low), lowest, summary.low),
+        high=jnp.where(inside & (highest > summary.high), highest, summary.high),
         integral=only_if(
             setup.fused,
             counted,

@@ -75,9 +75,7 @@ def unstable_counts(
         for part in parts(np.flatnonzero(counts == UNPROVED), form.lanes):
             counts[part] = count_at(form, form.function(lanes[part]), line[part])
     for part in parts(np.flatnonzero(counts < UNPROVED), 256):
-        counts[part] = survey(
-            points.linearisation(lanes[part]), line[part], budget, 0
-        ).roots
+        counts[part] = survey(points.linearisation(lanes[part]), line[part], budget, 0).roots
     failed = np.flatnonzero((counts == UNPROVED) & (budget >= MAX_COUNT_SAMPLES))
     counts[failed] = plain_spectrum(points, lanes[failed], 1).n_unstable
     return np.maximum(counts, UNPROVED)
