@@ -78,9 +78,6 @@ def fused(turn: Turn, fixed: Any, state: Any, buffers: Any) -> Fused | None:
             RuntimeError,
         ) as reason:
             logging.getLogger("ddesweep").debug("a kernel is left to XLA: %r", reason)
-            __import__("os").system(
-                f"echo {type(reason).__name__} {str(reason)[:50]!r} $PYTEST_CURRENT_TEST | cut -c1-200 >> /tmp/w/unfused.log"
-            )
             return None
 
 
