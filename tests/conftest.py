@@ -42,11 +42,9 @@ def pytest_configure(config):
     probe = [sys.executable, "-c", "import jax; jax.devices()"]
     if not subprocess.run(probe, env=os.environ | quick, capture_output=True).returncode:
         os.environ.update(quick)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = tempfile.TemporaryDirectory()
-        config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
-        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    folder = tempfile.TemporaryDirectory()
+    config.add_cleanup(folder.cleanup)
+    os.environ["DDESWEEP_CACHE"] = folder.name
 
 
 @pytest.fixture

@@ -1,16 +1,21 @@
 """Compiles a kernel once, and runs it over any number of points."""
 
 import math
+import pickle
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
+from ddesweep.kernels.batching import cache as disk
 from ddesweep.kernels.batching import devices, widths
+from ddesweep.kernels.batching.keys import key_of
 from ddesweep.kernels.batching.lanes import joined, take
 from ddesweep.kernels.shapes import Array
 
@@ -29,13 +34,21 @@ _OWN_SUMS = {
 
 
 class Compiled(Generic[Result]):
-    """A function compiled in float64, once for each set of shapes and for all threads."""
+    """A function compiled in float64, once for each set of shapes, for all threads and for later runs.
+
+    `identity` is all that decides what it computes, if the function itself does not show that.
+    """
 
     def __init__(
-        self, function: Callable[..., Result], donated: tuple[int, ...] = (), own_sums: bool = False
+        self,
+        function: Callable[..., Result],
+        donated: tuple[int, ...] = (),
+        own_sums: bool = False,
+        identity: object = None,
     ) -> None:
         self.options = _CPU_OPTIONS | (_OWN_SUMS if own_sums else {})
         self.function, self.jitted = function, jax.jit(function, donate_argnums=donated)
+        self._identity, self._manner = identity or function, (donated, repr(self.options))
         self._executables: dict[Any, Any] = {}
         self._compiling = threading.Lock()
 
@@ -47,9 +60,34 @@ class Compiled(Generic[Result]):
         with jax.enable_x64(True):
             with self._compiling:
                 if key not in self._executables:
-                    options = self.options if device.platform == "cpu" else None
-                    self._executables[key] = self.jitted.lower(*arguments).compile(options)
+                    self._executables[key] = self._executable(device, repr(key), arguments)
             return self._executables[key](*arguments)
+
+    def _executable(self, device: Any, signature: str, arguments: Any) -> Any:
+        if device.platform != "cpu":
+            return self.jitted.lower(*arguments).compile()
+        lowered = cache(lambda: self.jitted.lower(*arguments))
+        key = key_of(self._manner, signature, self._identity)
+        if key and (executable := _fetched(key, device)):
+            return executable
+        text = lowered().as_text()
+        # Lowering is what makes a library such as LAPACK ready, so it cannot be skipped for such a kernel.
+        if not key or "custom_call" in text:
+            key = key_of(self._manner, signature, repr(lowered().out_tree), text)
+            if key and (executable := _fetched(key, device)):
+                return executable
+        executable = lowered().compile(self.options)
+        if key and "callback" not in text and disk.folder():
+            with suppress(Exception):  # not every one can be saved
+                disk.keep(key, pickle.dumps(serialize(executable)))
+        return executable
+
+
+def _fetched(key: str, device: Any) -> Any:
+    if contents := disk.fetch(key):
+        with suppress(Exception):  # whatever XLA has against it, it can be compiled again
+            return deserialize_and_load(*pickle.loads(contents), execution_devices=[device])
+    return None
 
 
 class Batched(Generic[Result]):
@@ -59,7 +97,7 @@ class Batched(Generic[Result]):
         self, kernel: Callable[..., Result], width: widths.Width, own_sums: bool = False
     ) -> None:
         self.kernel, (self.lanes, self.groups) = kernel, width
-        self._compiled = Compiled(self._over_groups, own_sums=own_sums)
+        self._compiled = Compiled(self._over_groups, own_sums=own_sums, identity=(kernel, width))
         self._wide = cache(partial(Batched, kernel, own_sums=own_sums))
 
     def __call__(self, *arguments: Any) -> Result:

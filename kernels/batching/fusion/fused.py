@@ -9,14 +9,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from ddesweep.kernels.batching import cache
 from ddesweep.kernels.batching.fusion import machine
 from ddesweep.kernels.batching.fusion.arithmetic import binary, converted
 from ddesweep.kernels.batching.fusion.code import REAL, Code, UnfusableError, Value, cells
 from ddesweep.kernels.batching.fusion.indexing import Buffer
 from ddesweep.kernels.batching.fusion.lowering import lowered
+from ddesweep.kernels.batching.keys import key_of
 from ddesweep.kernels.batching.lanes import Tree
 
 Turn = Callable[[Any, Any, Any], tuple[Any, Any, Any]]
+# A user's function may hold any primitive, and a later JAX may describe one in another way.
+_UNFORESEEN = (UnfusableError, LookupError, AttributeError, TypeError, ValueError, RuntimeError)
 
 
 class Fused:
@@ -25,10 +29,8 @@ class Fused:
     Integers in `fixed` and `state` travel as floats, and so must be under 2⁵³.
     """
 
-    def __init__(self, traced: Any, fixed: Any, buffers: Any) -> None:
-        self._shapes = [kind.shape for kind in traced.in_avals]
-        text = _text(traced, len(jax.tree.leaves(fixed)), len(jax.tree.leaves(buffers)))
-        self._linked = machine.Linked(machine.object_code(text))
+    def __init__(self, image: bytes, shapes: list[tuple[int, ...]]) -> None:
+        self._linked, self._shapes = machine.Linked(image), shapes
 
     def __call__(
         self, fixed: Any, state: Tree, buffers: Any, queue: np.ndarray, turns: int
@@ -64,21 +66,32 @@ def fused(turn: Turn, fixed: Any, state: Any, buffers: Any) -> Fused | None:
     The other arguments are examples. The result is None if the kernel is too large, or has an unknown operation.
     """
     small = jax.tree.map(lambda each: each[..., :1], (fixed, state))
+    leaves, structure = jax.tree.flatten(lane := (*small, jax.tree.map(lambda a: a[:1], buffers)))
+    kinds = [(leaf.shape, leaf.dtype) for leaf in leaves]
+    key = key_of(machine.description(), turn, repr(structure), kinds)
+    if (image := cache.fetch(key) if key else None) is None:
+        image = _image(turn, lane, by_its_text=not key)
+        if key:
+            cache.keep(key, image)
+    return Fused(image, [shape for shape, _ in kinds]) if image else None
+
+
+def _image(turn: Turn, lane: tuple[Any, Any, Any], by_its_text: bool) -> bytes:
+    """The machine code, or nothing. It may be in the cache `by_its_text`."""
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        traced = jax.jit(turn).trace(*small, jax.tree.map(lambda each: each[:1], buffers))
+        traced = jax.jit(turn).trace(*lane)
+        fixed, _, large = (len(jax.tree.leaves(part)) for part in lane)
         try:
-            return Fused(getattr(traced, "lojax", traced).jaxpr, fixed, buffers)
-        # A user's function may hold any primitive, and a later JAX may describe one in another way.
-        except (
-            UnfusableError,
-            LookupError,
-            AttributeError,
-            TypeError,
-            ValueError,
-            RuntimeError,
-        ) as reason:
+            text = _text(getattr(traced, "lojax", traced).jaxpr, fixed, large)
+            key = key_of(machine.description(), text) if by_its_text else None
+            if not (image := cache.fetch(key) if key else None):
+                image = machine.object_code(text)
+                if key:
+                    cache.keep(key, image)
+        except _UNFORESEEN as reason:
             logging.getLogger("ddesweep").debug("a kernel is left to XLA: %r", reason)
-            return None
+            return b""
+    return image
 
 
 def _text(traced: Any, fixed: int, large: int) -> str:

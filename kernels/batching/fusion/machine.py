@@ -131,6 +131,12 @@ def width() -> int:
     return 8 if llvm.get_host_cpu_features().get("avx512f") else 4
 
 
+def description() -> str:
+    """All that the machine code depends on, beside its text."""
+    processor = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    return repr((llvm.llvm_version_info, llvm.get_process_triple(), processor, width()))
+
+
 def module_text(code: Code, entries: int, going: str) -> str:
     """`code` is the body of a turn, which ends by saying which slots are `going`."""
     flags, lanes = f"<{code.width} x i1>", f"<{code.width} x i64>"
