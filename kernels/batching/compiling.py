@@ -21,6 +21,7 @@ from ddesweep.kernels.shapes import Array
 
 Result = TypeVar("Result")
 
+WORTH_FUSING = 2**14  # lanes, for a kernel that NumPy can run too
 _CPU_OPTIONS: dict[str, Any] = {
     # XLA keeps to 256-bit vectors unless told; on a narrower CPU this changes nothing.
     "xla_cpu_prefer_vector_width": 512,
@@ -91,22 +92,40 @@ def _fetched(key: str, device: Any) -> Any:
 
 
 class Batched(Generic[Result]):
-    """A kernel compiled in float64 for one `width`. NumPy goes in and comes out."""
+    """A kernel compiled in float64. NumPy goes in and comes out.
+
+    One that `fuses` is small, has real numbers only and treats each lane by itself. Others are compiled for one `width`.
+    """
 
     def __init__(
-        self, kernel: Callable[..., Result], width: widths.Width, own_sums: bool = False
+        self,
+        kernel: Callable[..., Result],
+        width: widths.Width,
+        own_sums: bool = False,
+        fuses: bool = False,
     ) -> None:
-        self.kernel, (self.lanes, self.groups) = kernel, width
+        self.kernel, (self.lanes, self.groups), self.fuses = kernel, width, fuses
         self._compiled = Compiled(self._over_groups, own_sums=own_sums, identity=(kernel, width))
         self._wide = cache(partial(Batched, kernel, own_sums=own_sums))
+        self._fused: dict[Any, Callable[[Any], Result] | None] = {}
+        self._fusing = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Result:
         """The kernel's result for all lanes of `arguments`."""
-        leaves = jax.tree.leaves(arguments)
-        wide = widths.on_gpu(sum(leaf.itemsize * math.prod(leaf.shape[:-1]) for leaf in leaves))
-        return (self._wide(widths.Width(wide)) if wide else self)._run(
-            leaves[0].shape[-1], arguments
-        )
+        leaves, structure = jax.tree.flatten(arguments)
+        total = leaves[0].shape[-1]
+        if self.fuses and total and devices.may_fuse():
+            key = structure, tuple((type(leaf), leaf.shape[:-1], leaf.dtype) for leaf in leaves)
+            with self._fusing:
+                if key not in self._fused:
+                    from ddesweep.kernels.batching.fusion.mapping import mapped  # slow to import
+
+                    self._fused[key] = mapped(self.kernel, arguments)
+            if kernel := self._fused[key]:
+                return kernel(arguments)
+        lane_bytes = sum(leaf.dtype.itemsize * math.prod(leaf.shape[:-1]) for leaf in leaves)
+        wide = widths.on_gpu(lane_bytes, total)
+        return (self._wide(widths.Width(wide)) if wide else self)._run(total, arguments)
 
     def _run(self, total: int, arguments: Any) -> Result:
         capacity = self.lanes * self.groups
@@ -119,6 +138,7 @@ class Batched(Generic[Result]):
         return joined(parts)
 
     def _padded(self, leaf: np.ndarray) -> np.ndarray:
+        leaf = np.asarray(leaf)
         count, capacity = leaf.shape[-1], self.lanes * self.groups
         if count == capacity:
             return leaf

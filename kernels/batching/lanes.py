@@ -1,6 +1,7 @@
 """Picks, places and joins lanes on the host. A tree is any nest of arrays with lanes last."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import jax
@@ -11,12 +12,37 @@ from ddesweep.kernels.shapes import Array
 Tree = TypeVar("Tree")
 
 
+@dataclass(frozen=True)
+class Shared:
+    """Stands for values[..., which], where many lanes have the same. A fused kernel reads it with no copy."""
+
+    values: np.ndarray
+    which: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of what it stands for."""
+        return *self.values.shape[:-1], len(self.which)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """Of the values."""
+        return self.values.dtype
+
+    def __array__(self, dtype: None = None, copy: None = None) -> np.ndarray:
+        return self.values.take(self.which, axis=-1)
+
+
 def take(tree: Tree, lanes: np.ndarray | list[Any] | slice) -> Tree:
     """The lanes that numbers, a mask or a slice choose, of every array in `tree`."""
-    if isinstance(lanes, slice):
-        return jax.tree.map(lambda leaf: leaf[..., lanes], tree)
     numbers = np.flatnonzero(lanes) if np.asarray(lanes).dtype == bool else lanes
-    return jax.tree.map(lambda leaf: np.take(leaf, numbers, axis=-1), tree)
+
+    def taken(leaf: Any) -> Any:
+        if isinstance(leaf, Shared):
+            return Shared(leaf.values, taken(leaf.which))
+        return leaf[..., numbers] if isinstance(numbers, slice) else np.take(leaf, numbers, axis=-1)
+
+    return jax.tree.map(taken, tree)
 
 
 def put(tree: Tree, lanes: np.ndarray, values: Tree) -> None:

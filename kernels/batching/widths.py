@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 _SHARE_OF_GPU_MEMORY = 0.25
 _GPU_TEMPORARIES = 64  # times the room of a kernel's inputs
-_MOST_GPU_LANES = 2**16
+_FEWEST_GPU_LANES, _MOST_GPU_LANES = 64, 2**16
 _NETWORK = 150  # entries in a lane
 
 
@@ -98,9 +98,13 @@ def loaded_rows(length: int) -> int:
     return max(1, min(1024, 2**15 // length))
 
 
-def on_gpu(input_bytes: int) -> int:
-    """One wide batch, for a kernel with inputs of that size in each lane; 0 on a CPU."""
-    return fitted(0, _GPU_TEMPORARIES * input_bytes, _MOST_GPU_LANES)
+def on_gpu(input_bytes: int, lanes: int) -> int:
+    """One wide batch, for that many `lanes` with inputs of that size in each; 0 on a CPU.
+
+    Each width is a compilation, so they go in powers of four.
+    """
+    enough = 4 ** math.ceil(math.log2(max(lanes, _FEWEST_GPU_LANES)) / 2)
+    return fitted(0, _GPU_TEMPORARIES * input_bytes, min(enough, _MOST_GPU_LANES))
 
 
 def fitted(on_cpu: int, bytes_per_lane: int, most: int) -> int:

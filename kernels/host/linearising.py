@@ -18,6 +18,8 @@ from ddesweep.kernels.compiled.derivatives import (
 from ddesweep.kernels.model.system import System
 from ddesweep.kernels.shapes import Complexes, Delays, States
 
+_MOST_FUSED_STATES = 10
+
 
 def by_complex_step(system: System, state: np.ndarray, parameters: np.ndarray) -> FirstOrder:
     """`first_order` in NumPy: Im f(x + ih)/h is f′(x) to rounding, for h far under x."""
@@ -43,6 +45,11 @@ def by_complex_step(system: System, state: np.ndarray, parameters: np.ndarray) -
     return FirstOrder(residual, magnitude, matrices)
 
 
+def is_small(system: System) -> bool:
+    """Whether its derivatives are few enough operations for a fused kernel."""
+    return not (system.in_arrays or system.is_guarded) and len(system.states) <= _MOST_FUSED_STATES
+
+
 @lru_cache(maxsize=64)
 def linearise(system: System, tie: int = 0) -> Callable[[np.ndarray, np.ndarray], FirstOrder]:
     """`first_order`, compiled unless the system says otherwise."""
@@ -51,6 +58,7 @@ def linearise(system: System, tie: int = 0) -> Callable[[np.ndarray, np.ndarray]
     return Batched(
         partial(first_order, system, tie=tie),
         widths.derivatives(len(system.states), nodes=system.nodes),
+        fuses=is_small(system),
     )
 
 

@@ -2,15 +2,19 @@
 
 import numpy as np
 
+from ddesweep.kernels.batching import widths
+from ddesweep.kernels.batching.compiling import WORTH_FUSING, Batched
 from ddesweep.kernels.batching.lanes import take
+from ddesweep.kernels.compiled.roots.expansion import MAX_STATES
+from ddesweep.kernels.compiled.roots.scales import both_rates, slowest_rate
 from ddesweep.kernels.host.linearising import linearise
-from ddesweep.kernels.host.roots.scales import fastest_rate, slowest_rate
 from ddesweep.kernels.model.system import System
 
 _NUDGE = 1e-8
 # Where the rates are spread more than this, the slowest may be only what a cancellation has left.
 _SUSPECT_SPREAD = 100
 _SHARE_OF_TERMS = 0.01
+_both_rates = Batched(both_rates, widths.POLYNOMIAL, fuses=True)
 
 
 def strengths(
@@ -35,9 +39,8 @@ def scales(
     system: System, state: np.ndarray, parameters: np.ndarray, matrices: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """[lanes]: the fastest and the slowest rate of `matrices`, the linearisation at `state`."""
-    strength = np.abs(matrices).sum(axis=0)
-    fastest = fastest_rate(strength)
-    slowest = slowest_rate(strength, fastest)
+    is_worth = matrices.shape[-1] >= WORTH_FUSING and len(state) <= MAX_STATES
+    fastest, slowest = (_both_rates if is_worth else both_rates)(matrices)
     lanes = np.flatnonzero(_SUSPECT_SPREAD * slowest < fastest)
     if len(lanes):
         strength = strengths(system, *take((state, parameters, matrices), lanes))

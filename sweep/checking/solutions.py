@@ -12,6 +12,7 @@ from ddesweep.checking.hopf_seeds import hopf_seeds
 from ddesweep.checking.periods import shaping_names
 from ddesweep.checking.problem import Problem
 from ddesweep.kernels.compiled.cycles.scheme import Orbit
+from ddesweep.kernels.compiled.roots.scales import fastest_rate, slowest_rate
 from ddesweep.kernels.errors import InputError, ModelError
 from ddesweep.kernels.host.cycles.anchors import from_samples, settled
 from ddesweep.kernels.host.cycles.atlas import Atlas, Lattice, seeds_from, survey
@@ -20,7 +21,6 @@ from ddesweep.kernels.host.cycles.checking import pulse_intervals
 from ddesweep.kernels.host.cycles.direct import Direct, plain_orbit, probed
 from ddesweep.kernels.host.cycles.routes import Setting
 from ddesweep.kernels.host.linearising import linearise
-from ddesweep.kernels.host.roots.scales import fastest_rate, slowest_rate
 from ddesweep.kernels.model.description import Model
 from ddesweep.kernels.model.expression import TIME, Node, number
 from ddesweep.kernels.status import Regime

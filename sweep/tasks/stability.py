@@ -127,12 +127,14 @@ class Stability(EquilibriumTask):
                 parameters=problem.vectors(values)[:, todo]
             )
             delays = self.system.delay_values(np, at_points.parameters, at_points.state)
-        points, grid = (
+        points, is_whole = (
             points_of(self.system, rest, at_todo(which), delays),
-            np.full(shape or (1,), -1),
+            len(todo) == len(counts),
         )
-        grid.ravel()[todo] = np.arange(len(todo))
-        found, counts[todo] = self._spectrum(points, grid)
+        grid = todo.reshape(shape or (1,)) if is_whole else np.full(shape or (1,), -1)
+        if not is_whole:
+            grid.ravel()[todo] = np.arange(len(todo))
+        found, counts[slice(None) if is_whole else todo] = self._spectrum(points, grid)
         if self.system.integrals:
             # A root that is missing, or far to the left, may be only the rule's.
             line = np.fmax(found[-1].real, points.essential) if found.size else 0.0 * todo
@@ -144,10 +146,12 @@ class Stability(EquilibriumTask):
             )
             failed = unsummed(self.system, at_points, np.where(endless, line, line.clip(max=0)))
             counts[todo[failed]] = -1
-        status[todo[counts[todo] < 0]] = Status.UNRESOLVED
-        roots = np.full((len(found), len(counts)), complex(np.nan, np.nan))
-        roots[:, todo] = found
-        roots[:, counts < 0] = complex(np.nan, np.nan)
+        failed, roots = np.flatnonzero(counts < 0), found
+        status[failed[status[failed] == Status.OK]] = Status.UNRESOLVED
+        if not is_whole:
+            roots = np.empty((len(found), len(counts)), complex)
+            roots[:, todo] = found
+        roots[:, failed] = complex(np.nan, np.nan)
         if not self.settings.count_only:
             results |= {"abscissa": roots[0].real, "frequency": roots[0].imag, "roots": roots}
         if points.neutral is not None:

@@ -46,7 +46,7 @@ _CONVERSIONS = {
 }
 _NEUTRAL = {"add": 0, "mul": 1, "or": 0}
 _SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr", "shift_right_arithmetic": "ashr"}
-_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "rint": "rint"}
 _C_LIBRARY = {
     **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "erf", "erfc", "pow")},
     **{name: name for name in ("asin", "acos", "atan", "atan2", "log1p", "expm1", "cbrt")},
@@ -207,6 +207,8 @@ def applied(code: Code, name: str, settings: dict[str, Any], *operands: Number) 
             return binary(code, "lt", _of_floats(code, "abs", operands), kind(np.inf))
         case "square" | "integer_pow":
             return _power(code, first, settings.get("y", 2))
+        case "round" if settings["rounding_method"].name == "TO_NEAREST_EVEN":
+            return _of_floats(code, "rint", operands)
         case "rsqrt":
             return _power(code, _of_floats(code, "sqrt", operands), -1)
         case "convert_element_type":

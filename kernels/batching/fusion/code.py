@@ -53,8 +53,8 @@ def literal(constant: np.generic) -> str:
 class Code:
     """`mask` is the slots that have come to the present line. Only those may write, or keep a loop going."""
 
-    def __init__(self, width: int) -> None:
-        self.width, self.mask = width, Value("%busy", BOOL)
+    def __init__(self, width: int, mask: Number) -> None:
+        self.width, self.mask = width, mask
         self.lines: list[str] = []
         self.entry: list[str] = []  # the function's first lines
         self.globals: dict[str, str] = {}  # each line, by what it defines

@@ -20,10 +20,11 @@ from ddesweep.kernels.compiled.roots.types import (
     QuasiPolynomial,
     Terms,
 )
-from ddesweep.kernels.shapes import Array, Float, Mask, Reals
+from ddesweep.kernels.shapes import Array, Delays, Float, Mask, Reals
 
 _MAX_NEWTON_STEPS = 12
-_ROUNDINGS = 16  # in one evaluation of the determinant, coefficients included
+_LEAST_CLEARANCE = 0.05  # of the change over a box
+ROUNDINGS = 16  # in one evaluation of the determinant, coefficients included
 _PerTerm: TypeAlias = Float[Array, "delayed_terms lanes"]
 
 
@@ -41,6 +42,14 @@ class _Bounds(NamedTuple):
     undelayed_slope: Reals  # ≥ |P₀′|
     lower_terms: Reals  # ≥ |f − λⁿ|
     noise: Reals  # ≥ the rounding error in f
+    shift: Reals  # ≥ the change in f over a `Box`, where Re λ = σ
+
+
+class Box(NamedTuple):
+    """How far the functions of a tile are from the one in its middle, at most."""
+
+    coefficients: Float[Array, "coefficients lanes"]  # with their own rounding errors
+    delays: Delays
 
 
 class _Newton(NamedTuple):
@@ -99,7 +108,13 @@ def polish(terms: Terms, function: QuasiPolynomial, guess: Split) -> Polished:
 
 
 def count(
-    terms: Terms, function: QuasiPolynomial, line: Reals, most: Reals, known: Split, budget: int
+    terms: Terms,
+    function: QuasiPolynomial,
+    line: Reals,
+    most: Reals,
+    known: Split,
+    budget: int,
+    box: Box | None = None,
 ) -> Count:
     """The roots with Re λ > `line`, by the argument principle along λ = line + iω.
 
@@ -112,12 +127,16 @@ def count(
     neutral equation it ends at `_tail`.
     It gives up after `budget` steps, or once it has passed well over `most` roots. `known`
     [roots, lanes] only steers the hint.
+
+    With a `box`, the steps also show that no function in it has a root on the line. So all have this count.
     """
     xp = namespace(function)
     order = terms.degrees[0]
     lags = _lags(terms, function)
     decays = xp.exp(-line * lags)
     polynomials = _bound_polynomials(terms, function, lags, decays)
+    if box is not None:
+        polynomials = _widened(terms, function, box, line, decays, polynomials)
     spacing = xp.maximum(_longest(function), 1 / function.rate)
     top = _tail(terms, function, line, decays) if terms.is_neutral else 0.0
 
@@ -134,20 +153,28 @@ def count(
         )
 
         bounds = _bounds_at(polynomials, Split(line, scan.omega + scan.trial).size())
-        clearance = f.size() - 2 * bounds.noise
+        clearance = f.size() - 2 * bounds.noise - bounds.shift
         outward = (f.imag * value.slope.real - f.real * value.slope.imag) / f.size()  # d|f|/dω
         root = xp.sqrt(outward * outward + 2 * bounds.curvature * clearance) + xp.abs(outward)
         taylor = xp.where(outward > 0, root, 2 * clearance) / xp.where(
             outward > 0, bounds.curvature, root
         )
         margin = value.undelayed.size() - bounds.delayed - 2 * bounds.noise
+        is_clear = clearance > 0
+        if box is not None:  # steps would only creep up to where the clearance is lost
+            taylor = xp.where(clearance > _LEAST_CLEARANCE * bounds.shift, taylor, 0.0)
+            is_clear = f.size() > 2 * bounds.noise
         length = xp.minimum(0.99 * xp.maximum(taylor, margin / bounds.undelayed_slope), scan.trial)
 
         lower_terms = _bounds_at(polynomials, point.size()).lower_terms
         ends = scan.omega >= top if terms.is_neutral else point.size() ** order > 1.01 * lower_terms
-        past_all_roots = ends & (clearance > 0)
-        moves = (clearance > 0) & (length > 0) & (-half_turns < most + order + 2) & (top < np.inf)
+        past_all_roots = ends & (f.size() > 2 * bounds.noise)
+        moves = is_clear & (length > 0) & (-half_turns < most + order + 2) & (top < np.inf)
         trial = xp.where(moves, xp.maximum(3 * length, 0.5 * scan.trial), -1.0)
+        if box is not None:  # or it was the long trial that made the bounds too wide
+            here = (1 + 2 * _LEAST_CLEARANCE) * horner(polynomials.shift, point.size())
+            is_rash = (length <= 0) & (f.size() > here + 2 * bounds.noise)
+            trial, length = xp.where(is_rash, scan.trial / 4, trial), xp.maximum(length, 0.0)
         trial = xp.where(past_all_roots, 0.0, trial)
 
         return _Scan(
@@ -251,26 +278,60 @@ def _bound_polynomials(
     xp = namespace(function)
     sizes, magnitudes = (terms.split(xp.abs(rows)) for rows in function[:2])
     curvature, delayed, slope, lower, noise = (
-        [0.0] * (terms.degrees[0] + 1 + terms.is_neutral) for _ in _Bounds._fields
+        [0.0] * (terms.degrees[0] + 1 + terms.is_neutral) for _ in range(5)
     )
-
-    def add(total: list[Reals], factor: Reals, polynomial: list[Reals]) -> None:
-        for power, coefficient in enumerate(polynomial):
-            total[power] = total[power] + factor * coefficient
-
-    add(slope, 1.0, _derivative(sizes[0]))
-    add(curvature, 1.0, _derivative(_derivative(sizes[0])))
-    add(noise, EPSILON * _ROUNDINGS, magnitudes[0])
+    _add(slope, 1.0, _derivative(sizes[0]))
+    _add(curvature, 1.0, _derivative(_derivative(sizes[0])))
+    _add(noise, EPSILON * ROUNDINGS, magnitudes[0])
     for size, magnitude, lag, decay in zip(sizes[1:], magnitudes[1:], lags, decays, strict=True):
-        add(delayed, decay, size)
-        add(curvature, decay, _derivative(_derivative(size)))
-        add(curvature, 2 * lag * decay, _derivative(size))
-        add(curvature, lag * lag * decay, size)
-        add(noise, EPSILON * _ROUNDINGS * decay, magnitude)
-        add(noise, EPSILON * 2 * lag * decay, [0.0, *size])  # the rounding of λτ
+        _add(delayed, decay, size)
+        _add(curvature, decay, _derivative(_derivative(size)))
+        _add(curvature, 2 * lag * decay, _derivative(size))
+        _add(curvature, lag * lag * decay, size)
+        _add(noise, EPSILON * ROUNDINGS * decay, magnitude)
+        _add(noise, EPSILON * 2 * lag * decay, [0.0, *size])  # the rounding of λτ
     for part in (sizes[0], delayed, noise):
-        add(lower, 1.0, part)
-    return kept(_Bounds(curvature[:-1], delayed[:-1], slope[:-1], lower[:-1], noise))
+        _add(lower, 1.0, part)
+    return kept(_Bounds(curvature[:-1], delayed[:-1], slope[:-1], lower[:-1], noise, []))
+
+
+def _widened(
+    terms: Terms,
+    function: QuasiPolynomial,
+    box: Box,
+    line: Reals,
+    decays: _PerTerm,
+    bounds: _Bounds,
+) -> _Bounds:
+    """For every function in the `box`, on the `line`. A lag that is δ longer turns its term by at most |λ|δ."""
+    xp, shift, wider = (
+        namespace(function),
+        [0.0] * (terms.degrees[0] + 1),
+        [0.0] * (terms.degrees[0] + 1),
+    )
+    sizes, (undelayed, *radii) = (
+        terms.split(xp.abs(function.coefficients)),
+        terms.split(box.coefficients),
+    )
+    slack = _lags(terms, function._replace(delays=box.delays))
+    for total in (shift, wider):
+        _add(total, 1.0, undelayed)
+    for size, radius, decay, lag in zip(sizes[1:], radii, decays, slack, strict=True):
+        largest = decay * xp.exp(xp.abs(line) * lag)
+        _add(shift, largest, radius)
+        _add(shift, largest * lag, [0.0, *size])
+        _add(wider, largest, radius)
+        _add(wider, largest - decay, size)
+    delayed, lower = (
+        [a + b for a, b in zip(each, wider, strict=False)]
+        for each in (bounds.delayed, bounds.lower_terms)
+    )
+    return kept(bounds._replace(delayed=delayed, lower_terms=lower, shift=shift))
+
+
+def _add(total: list[Reals], factor: Reals, polynomial: list[Reals]) -> None:
+    for power, coefficient in enumerate(polynomial):
+        total[power] = total[power] + factor * coefficient
 
 
 def _bounds_at(polynomials: _Bounds, radius: Reals) -> _Bounds:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ddesweep.kernels.batching.loops import select
 from ddesweep.kernels.compiled.integration.types import Controls, Section, Setup
+from ddesweep.kernels.compiled.roots.scales import fastest_rate, slowest_rate
 from ddesweep.kernels.host.attractors import forcing
 from ddesweep.kernels.host.attractors.fates import Notes, Question
 from ddesweep.kernels.host.attractors.judging import Signs
@@ -13,7 +14,6 @@ from ddesweep.kernels.host.attractors.legs import FEWEST_STEPS, Leg, continued, 
 from ddesweep.kernels.host.attractors.repeating import TIGHTER
 from ddesweep.kernels.host.attractors.wandering import LASTING_CHAOS
 from ddesweep.kernels.host.linearising import linearise
-from ddesweep.kernels.host.roots.scales import fastest_rate, slowest_rate
 from ddesweep.kernels.host.simulation.cycles import spread
 from ddesweep.kernels.host.simulation.flights import Flight
 from ddesweep.kernels.host.simulation.forcing import history_pulse_widths, pulse_widths

@@ -6,11 +6,11 @@ import numpy as np
 
 from ddesweep.kernels.batching.lanes import take
 from ddesweep.kernels.compiled.cycles.scheme import COARSE, Orbit, node_phases
+from ddesweep.kernels.compiled.linear import solve
 from ddesweep.kernels.host.cycles.checking import Checked, checked, remeshed
 from ddesweep.kernels.host.cycles.newton import Corrector, Heading, as_vector, solved
 from ddesweep.kernels.host.cycles.profiles import asymmetry, constant_orbit, repeated
 from ddesweep.kernels.host.line import Line
-from ddesweep.kernels.host.linear import solve
 from ddesweep.kernels.host.linearising import linearise
 from ddesweep.kernels.host.switching.family import Family, Sample
 from ddesweep.kernels.host.switching.modes import characteristic, mode_near

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
 from ddesweep.kernels.batching.lanes import joined, take
+from ddesweep.kernels.compiled.linear import solve
 from ddesweep.kernels.host.equilibria.anchor import Branch
-from ddesweep.kernels.host.linear import solve
 from ddesweep.kernels.host.linearising import linearise
 from ddesweep.kernels.status import End
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ddesweep.kernels.batching.lanes import parts, put, take
 from ddesweep.kernels.host.equilibria.anchor import Branch
-from ddesweep.kernels.host.equilibria.newton import corrected, is_determined, local
+from ddesweep.kernels.host.equilibria.newton import corrected, local, settled
 from ddesweep.kernels.host.equilibria.route import Equilibria, Route
 from ddesweep.kernels.status import Status
 
@@ -83,18 +83,12 @@ def _fill_from_neighbours(
         share = ((here[moving] - low[moving]) * span).sum(axis=0) / (span**2).sum(axis=0)
         chord = last - first
         guess = first + share * chord
-        state, near, _ = corrected(branch.system, guess, here, 4)
+        state, solved = settled(branch.system, guess, here)
         size = np.abs(state)
         straight = np.all(
             (np.abs(chord) <= 0.05 * size)
             & (np.abs(state - guess) <= 0.03 * np.abs(chord) + 1e-6 * size),
             axis=0,
         )
-        good = np.flatnonzero(
-            near.solved
-            & straight
-            & (share > 0)
-            & (share < 1)
-            & is_determined(branch.system, state, here, near)
-        )
+        good = np.flatnonzero(solved & straight & (share > 0) & (share < 1))
         put(result, lanes[good], Equilibria(take(state, good), np.zeros(len(good), np.int8)))

@@ -1,66 +1,30 @@
 """Newton's method for constant solutions, with tests that the states' units cannot affect."""
 
-from typing import NamedTuple
+from functools import lru_cache, partial
 
 import numpy as np
 
+from ddesweep.kernels.batching import widths
+from ddesweep.kernels.batching.compiling import Batched
 from ddesweep.kernels.batching.lanes import take
-from ddesweep.kernels.compiled.elementary import EPSILON
-from ddesweep.kernels.host.linear import solve
-from ddesweep.kernels.host.linearising import linearise
-from ddesweep.kernels.host.roots.scales import fastest_rate, slowest_rate
+from ddesweep.kernels.compiled.equilibria import DETERMINED, Local, Refined, moved, refined
+from ddesweep.kernels.compiled.roots.scales import fastest_rate, slowest_rate
+from ddesweep.kernels.host.linearising import is_small, linearise
 from ddesweep.kernels.host.strengths import strengths
 from ddesweep.kernels.model.system import System
 
-_ROUNDINGS = 4
-_DETERMINED = 1e-10  # of the fastest rate
 _ROUGHLY_DETERMINED = 1e-5  # of the slowest
-
-
-class Local(NamedTuple):
-    """The equations near a state."""
-
-    residual: np.ndarray  # [n, lanes]; exactly zero where it is only rounding noise
-    jacobian: np.ndarray  # [n, n, lanes]
-    noise: np.ndarray  # [n, lanes]
-
-    @property
-    def solved(self) -> np.ndarray:
-        """[lanes]: whether the state is an equilibrium, to rounding."""
-        return np.all(self.residual == 0, axis=0)
-
-    def step(self, change: np.ndarray, state: np.ndarray) -> np.ndarray:
-        """The move that cancels `change` in the equations. The state's sizes only guide pivoting."""
-        scale = np.where(state != 0, np.abs(state), 1.0)
-        return scale * solve(self.jacobian * scale, -change)
-
-    def blur(self, state: np.ndarray) -> np.ndarray:
-        """[n, lanes]: about how far rounding alone moves the equilibrium."""
-        # Uneven weights, so that the equations' errors do not cancel by symmetry.
-        return np.abs(self.step(self.noise * np.cos(np.arange(len(state)))[:, None], state))
 
 
 def local(system: System, state: np.ndarray, parameters: np.ndarray) -> Local:
     """At `state` [n, lanes] and `parameters` [p, lanes]."""
-    residual, magnitude, matrices, _ = linearise(system)(state, parameters)
-    noise = _ROUNDINGS * EPSILON * magnitude
-    return Local(
-        np.where((np.abs(residual) <= noise) & (noise < np.inf), 0.0, residual),
-        matrices.sum(axis=0),
-        noise,
-    )
+    return Local.of(linearise(system)(state, parameters))
 
 
 def residual_at(system: System, state: np.ndarray, parameters: np.ndarray) -> np.ndarray:
     """[n, lanes]: the right sides at a constant state."""
     sides = system.rates(np, [state] * len(system.pattern), parameters)
     return np.stack([np.broadcast_to(side, state.shape[1:]) for side in sides])
-
-
-def moved(state: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """state + step, with zero where they all but cancel. If that is wrong, the next step mends it."""
-    after = state + step
-    return np.where(np.abs(after) < 1e-8 * np.abs(state), 0.0, after)
 
 
 def corrected(
@@ -77,12 +41,31 @@ def corrected(
     return state, near, moves
 
 
+def settled(
+    system: System, guess: np.ndarray, parameters: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The states to which a few steps take many good guesses, and whether each is a determined equilibrium."""
+    if not (system.compiles and is_small(system)):
+        state, near, _ = corrected(system, guess, parameters, 4)
+        return state, near.solved & is_determined(system, state, parameters, near)
+    state, solved, is_sharp = _refined(system)(guess, parameters)
+    if len(lanes := np.flatnonzero(solved & ~is_sharp)):
+        own = take((state, parameters), lanes)
+        solved[lanes] = is_determined(system, *own, local(system, *own))
+    return state, solved
+
+
+@lru_cache(maxsize=64)
+def _refined(system: System) -> Batched[Refined]:
+    return Batched(partial(refined, system), widths.derivatives(len(system.states)), fuses=True)
+
+
 def is_determined(
     system: System, state: np.ndarray, parameters: np.ndarray, here: Local
 ) -> np.ndarray:
     """[lanes]: whether rounding leaves the linearisation intact. At a multiple equilibrium it does not."""
     blur = here.blur(state)
-    determined = np.all(blur <= _DETERMINED * np.abs(state), axis=0)
+    determined = np.all(blur <= DETERMINED * np.abs(state), axis=0)
     doubtful = np.flatnonzero(~determined)
     if len(doubtful):
         state, blur, parameters = take((state, blur, parameters), doubtful)
@@ -93,7 +76,7 @@ def is_determined(
         blurred = slowest_rate(strength + change / _ROUGHLY_DETERMINED, fastest)
         determined[doubtful] = (
             np.isfinite(change).all(axis=(0, 1))
-            & (fastest_rate(strength + change / _DETERMINED) <= 3 * fastest)
+            & (fastest_rate(strength + change / DETERMINED) <= 3 * fastest)
             & (blurred <= 3 * slowest_rate(strength, fastest))
         )
     return determined

@@ -77,7 +77,8 @@ def forms_for(points: Points, compiled: bool) -> list[Form]:
     in_numpy = Form(points.linearisation, partial(matrix.polish, by_lapack), count, width(), 3e-2)
     if points.terms is not None and (points.expands_well or not compiled):
         kernels, lanes = _polynomial_kernels(points.terms, compiled), width(expanded=True)
-        return [Form(points.quasi_polynomial, *kernels, lanes, 1e-6, True, compiled), in_numpy]
+        function = partial(points.quasi_polynomial, shared=compiled)
+        return [Form(function, *kernels, lanes, 1e-6, True, compiled), in_numpy]
     if not compiled or points.neutral is not None:
         return [replace(in_numpy, clearance=3e-3)]
     lanes = width(compiled=True)
@@ -89,7 +90,10 @@ def _polynomial_kernels(terms: Terms, compiled: bool) -> tuple[Polish, CountRoot
     polish, count = partial(polynomial.polish, terms), partial(polynomial.count, terms)
     if compiled:
         count = partial(count, budget=_COMPILED_STEPS)
-        return Batched(polish, widths.POLYNOMIAL), Batched(count, widths.POLYNOMIAL)
+        return (
+            Batched(polish, widths.POLYNOMIAL, fuses=True),
+            Batched(count, widths.POLYNOMIAL, fuses=True),
+        )
     return polish, lambda function, line, most, known: count(
         function, line, most, known, _NUMPY_STEPS + len(line)
     )

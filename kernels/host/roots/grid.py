@@ -1,5 +1,8 @@
 """Roots over a whole grid: seed a few points, and track from coarse lattices to finer ones."""
 
+import math
+from functools import cached_property, reduce
+
 import numpy as np
 
 from ddesweep.kernels.batching.lanes import parts, put, take
@@ -11,10 +14,11 @@ from ddesweep.kernels.host.roots.points import Points
 from ddesweep.kernels.host.roots.prediction import predicted
 from ddesweep.kernels.host.roots.spectrum import Spectrum, listed
 from ddesweep.kernels.host.roots.survey import survey
+from ddesweep.kernels.host.roots.tiles import by_tiles
 from ddesweep.kernels.host.roots.tracking import Tracked, count_at, track
 from ddesweep.kernels.status import INFINITELY_MANY
 
-_REFINEMENT = 49  # points of a lattice for each point of the next coarser one
+_REFINEMENT = 64  # points of a lattice for each point of the next coarser one
 _SEEDINGS = ((256, 24), (16, 48), (1, 96))  # which share of the failures, and the highest degree
 _MAX_SEED_SIZE = 600
 _SPREADS = 8
@@ -28,13 +32,10 @@ _SPARE_ROOTS = 4
 
 def grid_spectrum(points: Points, grid: np.ndarray, wanted: int, compiled: bool) -> Spectrum:
     """The checked spectrum at grid[grid >= 0]. `grid` holds the points' numbers, and -1 in gaps."""
-    lanes = grid[grid >= 0]
-    if len(lanes) * points.pattern.shape[1] <= _FEW:
+    lattice = _Lattice(points, forms_for(points, compiled), grid, wanted, wanted + 1)
+    if len(lanes := lattice.lanes) * points.pattern.shape[1] <= _FEW:
         return plain_spectrum(points, lanes, wanted)
-    tracked = _Lattice(points, forms_for(points, compiled), grid, wanted, wanted + 1).solve()
-    spectrum = Spectrum(
-        listed(tracked.roots, tracked.multiplicity, points.slow(lanes), wanted), tracked.n_unstable
-    )
+    spectrum = lattice.spectrum()
     failed = np.flatnonzero(spectrum.n_unstable < 0)
     put(spectrum, failed, plain_spectrum(points, lanes[failed], wanted))
     return _with_chains(points, lanes, spectrum)
@@ -89,26 +90,65 @@ class _Lattice:
     ) -> None:
         self.points, self.forms, self.grid = points, forms, grid
         self.wanted, self.rows = wanted, rows
-        self.cells = np.flatnonzero(grid >= 0)
-        self.lanes = grid.ravel()[self.cells]
-        self.result = Tracked.empty(rows, len(self.lanes))
-        self.finest = rows == wanted + 1
-        self.spare = _SPARE_ROOTS + points.pattern.shape[1]
+        self.used = grid >= 0
+        self.lanes = grid.ravel() if self.used.all() else grid[self.used]
+        self.finest, self.spare = rows == wanted + 1, _SPARE_ROOTS + points.pattern.shape[1]
+        self.stride = max(2, round(_REFINEMENT ** (1 / max(1, sum(n > 1 for n in grid.shape)))))
+
+    @cached_property
+    def cells(self) -> np.ndarray:
+        return np.flatnonzero(self.used)
+
+    @cached_property
+    def result(self) -> Tracked:
+        return Tracked.empty(self.rows, len(self.lanes))
+
+    def spectrum(self) -> Spectrum:
+        """By whole tiles, where only the rightmost root of an expanded determinant is wanted."""
+        points, form = self.points, self.forms[0]
+        if not (self.wanted == 1 and form.compiled and form.expanded and points.neutral is None):
+            self.solve()
+            return self._listed()
+        parents, known, which = self._coarser()
+        spectrum = by_tiles(points, self.lanes, self.used, self.stride, parents, which)
+        left = np.flatnonzero(spectrum.n_unstable < 0)
+        rest = _Lattice(points, self.forms, self.lanes[left], self.wanted, self.rows)
+        rest._from_parents(parents, known, which[left])
+        if len(rest._failed()) <= _LEFT_TO_DENSE:
+            put(spectrum, left, rest._listed())
+            return spectrum
+        self.result.roots[:1], self.result.n_unstable[:] = spectrum
+        self.result.multiplicity[0] = 1
+        put(self.result, left, rest.result)
+        self._mend()
+        return self._listed()
+
+    def _listed(self) -> Spectrum:
+        roots, multiplicity, counts = self.result
+        return Spectrum(
+            listed(roots, multiplicity, self.points.slow(self.lanes), self.wanted), counts
+        )
 
     def solve(self) -> Tracked:
+        if len(self.lanes) > 4:
+            self._from_parents(*self._coarser())
+        self._mend()
+        return self.result
+
+    def _from_parents(self, parents: Tracked, known: np.ndarray, which: np.ndarray) -> None:
         everyone = np.arange(len(self.lanes))
-        if len(everyone) > 4:
-            parents, known, which = self._coarser()
-            # A prediction costs more than the expanded determinant's Newton steps, so there it waits for a failure.
-            if self.points.expands_well:
-                self._attempt(everyone, take(parents.first(self.rows), which))
-            else:
-                guesses = self._carried(take(parents, which), known[which], everyone)
-                self._attempt(everyone, guesses.first(self.rows))
-            failed = self._failed()
-            guesses = self._carried(take(parents, which[failed]), known[which[failed]], failed)
-            self._attempt(failed, guesses.first(self.rows + _SPARE_ROOTS))
-            self._spread()
+        # A prediction costs more than the expanded determinant's Newton steps, so there it waits for a failure.
+        if self.points.expands_well:
+            self._attempt(everyone, take(parents.first(self.rows), which))
+        else:
+            guesses = self._carried(take(parents, which), known[which], everyone)
+            self._attempt(everyone, guesses.first(self.rows))
+        failed = self._failed()
+        guesses = self._carried(take(parents, which[failed]), known[which[failed]], failed)
+        self._attempt(failed, guesses.first(self.rows + _SPARE_ROOTS))
+
+    def _mend(self) -> None:
+        self._spread()
         # Failures lie together, so a few seeds may do for all of them.
         for stride, max_degree in _SEEDINGS:
             failed = self._failed()
@@ -121,7 +161,6 @@ class _Lattice:
                     self._seed(lane, max_degree, seeds.roots[:, i], seeds.multiplicity[:, i])
                 self._attempt(seeded, seeds)
                 self._spread()
-        return self.result
 
     def _failed(self) -> np.ndarray:
         """The points that better guesses may mend."""
@@ -129,18 +168,18 @@ class _Lattice:
 
     def _coarser(self) -> tuple[Tracked, np.ndarray, np.ndarray]:
         """The roots on a coarser lattice, its points' numbers, and for each point here the nearest one there."""
-        shape = self.grid.shape
-        stride = max(2, round(_REFINEMENT ** (1 / sum(length > 1 for length in shape))))
+        shape, stride = self.grid.shape, self.stride
         coarse = self.grid[
             np.ix_(*(np.minimum(np.arange(0, n, stride) + stride // 2, n - 1) for n in shape))
         ]
         lattice = _Lattice(self.points, self.forms, coarse, self.wanted, self.wanted + self.spare)
         parents = Tracked.empty(lattice.rows, coarse.size)
         put(parents, lattice.cells, lattice.solve())
-        nearest = np.arange(coarse.size).reshape(coarse.shape)[
-            np.ix_(*(np.arange(n) // stride for n in shape))
-        ]
-        return parents, coarse.ravel(), nearest.ravel()[self.cells]
+        places = np.ix_(*(np.arange(n) // stride for n in shape))
+        nearest = reduce(
+            np.add, (each * math.prod(coarse.shape[k + 1 :]) for k, each in enumerate(places))
+        )
+        return parents, coarse.ravel(), nearest.ravel() if self.used.all() else nearest[self.used]
 
     def _carried(self, source: Tracked, known: np.ndarray, chosen: np.ndarray) -> Tracked:
         """The roots in `source`, which are those of the points `known`, predicted at the chosen points."""

@@ -1,16 +1,19 @@
 """The linearisations that the root finders are asked about."""
 
 from copy import copy
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
-from ddesweep.kernels.batching.lanes import take
-from ddesweep.kernels.compiled.roots.types import Linearisation, QuasiPolynomial
+from ddesweep.kernels.batching import widths
+from ddesweep.kernels.batching.compiling import WORTH_FUSING, Batched
+from ddesweep.kernels.batching.lanes import Shared, take
+from ddesweep.kernels.compiled.roots.expansion import expand, terms_of
+from ddesweep.kernels.compiled.roots.scales import both_rates
+from ddesweep.kernels.compiled.roots.types import Linearisation, QuasiPolynomial, Terms
 from ddesweep.kernels.host.roots.conditioning import conditioned
 from ddesweep.kernels.host.roots.essential import chain_abscissa, essential_abscissa
-from ddesweep.kernels.host.roots.expansion import expand, terms_of
-from ddesweep.kernels.host.roots.scales import fastest_rate, slowest_rate
+from ddesweep.kernels.model.data import Data
 
 _BESIDE_THE_CHAINS = 1e-7  # over the longest neutral delay
 
@@ -31,11 +34,7 @@ class Points:
         self.matrices = matrices  # [1 + m, n, n, linearisations]
         self.which = which  # [points]: the linearisation of each
         self.delays = delays  # [m, points]
-        if scales is None:
-            strength = np.abs(matrices).sum(axis=0)
-            fastest = fastest_rate(strength)
-            scales = fastest, slowest_rate(strength, fastest)
-        self.rates, self.slowest = scales  # [linearisations]
+        self.rates, self.slowest = scales or both_rates(matrices)  # [linearisations]
         # The pattern [m, n, n] of the neutral terms, and their matrices [m, n, n, linearisations].
         slope_pattern = neutral[0] if neutral else pattern[:0]
         self.neutral: np.ndarray | None = neutral[1] if neutral else None
@@ -110,24 +109,29 @@ class Points:
             matrices, self.delays[:, lanes], *scales, neutral, take(self.edge, lanes)
         )
 
-    def quasi_polynomial(self, lanes: np.ndarray) -> QuasiPolynomial:
-        """The chosen points' expanded determinants."""
-        coefficients, magnitudes = (part.take(self.which[lanes], axis=1) for part in self._expanded)
-        return QuasiPolynomial(
-            coefficients,
-            magnitudes,
-            self.delays.take(lanes, axis=1),
-            self.rate(lanes),
-            self.slow(lanes),
-            take(self.edge, lanes),
+    def quasi_polynomial(self, lanes: np.ndarray | slice, shared: bool = False) -> QuasiPolynomial:
+        """The chosen points' expanded determinants. For a compiled kernel, the coefficients can be `Shared`."""
+        which, delays, slow, edge = take((self.which, self.delays, self._slow, self.edge), lanes)
+        coefficients, magnitudes = (
+            Shared(part, which) if shared else take(part, which) for part in self._expanded
         )
+        return QuasiPolynomial(coefficients, magnitudes, delays, self.rates.take(which), slow, edge)
 
     @cached_property
     def _slow(self) -> np.ndarray:
-        return np.minimum(self.slowest[self.which], 1 / self.delays.max(axis=0, initial=1e-300))
+        slow = self.delays.max(axis=0, initial=1e-300)
+        slowest = self.slowest if len(self.slowest) == 1 else self.slowest[self.which]
+        return np.minimum(slowest, np.reciprocal(slow, out=slow), out=slow)
 
     @cached_property
     def _expanded(self) -> tuple[np.ndarray, np.ndarray]:
         assert self.terms is not None
         both = self.matrices if self.neutral is None else np.vstack([self.matrices, self.neutral])
-        return expand(self.terms, self._whole_pattern, both)
+        if both.shape[-1] < WORTH_FUSING:
+            return expand(self.terms, self._whole_pattern, both)
+        return _expansion(self.terms, Data(self._whole_pattern))(both)
+
+
+@lru_cache(maxsize=64)
+def _expansion(terms: Terms, pattern: Data) -> Batched[tuple[np.ndarray, np.ndarray]]:
+    return Batched(partial(expand, terms, pattern.values), widths.POLYNOMIAL, fuses=True)

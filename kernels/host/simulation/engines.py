@@ -9,7 +9,7 @@ import numpy as np
 from ddesweep.kernels.batching import widths
 from ddesweep.kernels.batching.compiling import Compiled
 from ddesweep.kernels.batching.devices import may_fuse, on_device, on_host
-from ddesweep.kernels.batching.fusion.fused import Fused, fused
+from ddesweep.kernels.batching.fusion.turns import Fused, fused
 from ddesweep.kernels.compiled.integration.kernel import integrate, loaded, one_round
 from ddesweep.kernels.compiled.integration.types import (
     Buffers,

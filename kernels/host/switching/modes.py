@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ddesweep.kernels.batching.lanes import take
+from ddesweep.kernels.compiled.linear import solve
 from ddesweep.kernels.compiled.roots.types import Linearisation
-from ddesweep.kernels.host.linear import solve
 from ddesweep.kernels.host.roots.clusters import ZERO_RADIUS, round_zero
 from ddesweep.kernels.host.roots.lapack import inverted
 from ddesweep.kernels.host.switching.family import Change, Family, Sample

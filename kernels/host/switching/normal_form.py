@@ -18,7 +18,7 @@ import numpy as np
 
 from ddesweep.kernels.batching.lanes import joined, take
 from ddesweep.kernels.compiled.derivatives import orders_needed
-from ddesweep.kernels.host.linear import solve
+from ddesweep.kernels.compiled.linear import solve
 from ddesweep.kernels.host.linearising import multilinear_forms
 from ddesweep.kernels.host.roots.clusters import round_zero
 from ddesweep.kernels.host.roots.lapack import log_derivative

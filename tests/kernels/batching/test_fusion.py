@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 from ddesweep.kernels.batching.fusion import machine
-from ddesweep.kernels.batching.fusion.fused import fused
+from ddesweep.kernels.batching.fusion.turns import fused
 from ddesweep.kernels.host.simulation import engines
 
 EDGES = [0.0, 1.0, 0.5, 2.0, 3.0, 1e-300, 1e-9, 19.5, 708.0, 709.7, 709.9, 3e9, 1e300, np.inf]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from helpers import meanings, run, span
 
-from ddesweep.kernels.host.linear import solve
+from ddesweep.kernels.compiled.linear import solve
 
 
 def scalar(equation, guess, positive=False, **parameters):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ddesweep.kernels.host.linear import solve
+from ddesweep.kernels.compiled.linear import solve
 
 
 @pytest.mark.parametrize("size", [3, 20])

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 
+from ddesweep.kernels.batching.loops import namespace
 from ddesweep.kernels.compiled.roots.types import Terms
 from ddesweep.kernels.shapes import Reals
 
@@ -35,12 +36,12 @@ def expand(
     terms: Terms, pattern: np.ndarray, matrices: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients and magnitudes of `QuasiPolynomial`, from `matrices` [..., lanes] like `pattern`."""
-    slopes = len(pattern) - 1 - len(terms.exponents[0])
+    xp, slopes = namespace(matrices), len(pattern) - 1 - len(terms.exponents[0])
 
     def stacked(polynomial: dict[Monomial, Reals]) -> np.ndarray:
-        return np.stack(
+        return xp.stack(
             [
-                np.broadcast_to(polynomial.get((power, *exponent), 0.0), matrices.shape[-1:])
+                xp.broadcast_to(polynomial.get((power, *exponent), 0.0), matrices.shape[-1:])
                 for exponent, degree in zip(terms.exponents, terms.degrees, strict=True)
                 for power in range(degree + 1)
             ]
@@ -48,13 +49,15 @@ def expand(
 
     return (
         stacked(_determinant(pattern, -matrices, signed=True, slopes=slopes)),
-        stacked(_determinant(pattern, np.abs(matrices), signed=False, slopes=slopes)),
+        stacked(_determinant(pattern, abs(matrices), signed=False, slopes=slopes)),
     )
 
 
 def permanent(strength: np.ndarray) -> list[Reals]:
     """The coefficients [lanes] of the permanent of λI + `strength` [n, n, lanes], lowest power first."""
-    found = _determinant(np.any(strength[None], axis=-1), strength[None], signed=False)
+    is_known = isinstance(strength, np.ndarray)
+    pattern = np.any(strength, axis=-1) if is_known else np.ones(strength.shape[:2], bool)
+    found = _determinant(pattern[None], strength[None], signed=False)
     return [found.get((power,), 0.0) for power in range(len(strength) + 1)]
 
 
