@@ -40,6 +40,7 @@ class Notes(NamedTuple):
     """What is remembered of each solution from leg to leg. Arrays end in [solutions]."""
 
     known: Known
+    drift: np.ndarray  # [n, solutions], over the longest leg of chaos
     tightenings: np.ndarray  # of the tolerance, while a cycle is confirmed
     period: np.ndarray  # at the tolerance before the present one
     stretch: np.ndarray  # of a tangent, over the latest legs that have all looked chaotic
@@ -55,9 +56,9 @@ class Notes(NamedTuple):
         """For `count` solutions."""
         kinds = {"length": int, "has_stretched": bool, "probes": int}
         fields: list[np.ndarray] = [
-            np.zeros(count, kinds.get(name, float)) for name in cls._fields[1:]
+            np.zeros(count, kinds.get(name, float)) for name in cls._fields[2:]
         ]
-        return cls(Known.nothing(states, count), *fields)
+        return cls(Known.nothing(states, count), np.zeros((states, count)), *fields)
 
 
 class Fates(NamedTuple):

@@ -39,7 +39,9 @@ _STIFF = 3000  # explicit steps in a turn
 _STEPS_A_TURN, _MOST_WIGGLES = 60, 5  # a turn that takes more steps counts as up to so many
 _DELAYS_A_TURN = 0.1  # the budget also lasts for this many of the longest delay
 _LONGEST, _MOST_LEGS = 1e15, 100  # times the model's time scale, and legs
-_UNBOUNDED = 1e50  # times a state's start
+_UNBOUNDED = (
+    1e50  # in the model's units, and times a state's start: a smooth rise from zero has no scale
+)
 _FULL_SWING = 0.1  # of a state's size. Smaller ones get a tighter tolerance,
 _LEAST_SHARE, _TIGHTEST = 1e-4, 1e-12  # up to these
 _EXACT_TOTAL = 1e-3  # of the tolerance, where errors add up in a conserved total
@@ -106,7 +108,7 @@ def first_leg(
     quota, t_end = (_STEPS, _FIRST_LEG * scale) if t_end is None else (question.max_steps, t_end)
     rtol, steps = max(_usual_rtol(question), _TIGHTEST), np.minimum(max_step, t_end / FEWEST_STEPS)
     controls = Controls(
-        t_end, 0.0, np.inf, rtol, 0.0, steps, 0.0, _UNBOUNDED, scale / _STIFF, quota
+        t_end, 0.0, np.inf, rtol, 0.0, steps, _UNBOUNDED, _UNBOUNDED, scale / _STIFF, quota
     )
     flight = starting(setup, controls, parameters, None, starts.histories)
     flight.is_implicit[:] = question.method == "implicit"

@@ -19,7 +19,7 @@ from ddesweep.kernels.host.attractors.returns import (
 
 _FORGOTTEN = 0.005  # of the nudge
 _NOISE = 10  # times the tolerance
-_STILL_FALLING = 1.05  # from the third quarter to the fourth
+_FALLEN, _EVEN = 1.6, 1.3  # times, over a leg; and the ratio of its quarters' rates
 _GROWN = 10  # times the nudge
 _SAME_PERIOD = 0.02
 
@@ -40,6 +40,9 @@ def probed(leg: Leg, returns: Returns, notes: Notes, fates: Fates, rtol: np.ndar
         _FORGOTTEN * nudge, _NOISE * rtol * turns_run(leg, returns)
     )
     fades = (calming.length > 0) & (notes.length % calming.length.clip(1) == 0)
-    fades &= calming.distances[-2] > _STILL_FALLING * calming.distances[-1]
+    # Part of a slow beat falls too, but unevenly.
+    falls = -np.diff(np.log(calming.distances), axis=0)
+    is_even = falls.max(axis=0) < _EVEN * falls.min(axis=0)
+    fades &= is_even & (falls.sum(axis=0) > np.log(_FALLEN)) | (falls.min(axis=0) > np.log(_FALLEN))
     is_near = is_same & (pattern.drift < _GROWN * nudge) & (returns.number > notes.length)
     return Probed(leg.is_whole & is_near & (is_gone | fades), leg.is_whole & ~is_near)

@@ -189,6 +189,7 @@ class Wandering(NamedTuple):
     )  # the change in its deviation from one half of the leg to the other, as a share
     is_modulated: np.ndarray  # it rises and falls, and fits no short pattern
     width: np.ndarray  # of its range
+    sweeps: np.ndarray  # how often it has gone up and down that
 
 
 def wandering_of(returns: Returns) -> Wandering:
@@ -206,4 +207,4 @@ def wandering_of(returns: Returns) -> Wandering:
     for lag in range(1, _MOST_CALMING + 1):
         fits = np.fmax.reduce(np.abs(values - values[rows[:, 0] % lag])) < 0.3 * width
         is_modulated &= ~(fits & (returns.number > 4 * lag))
-    return Wandering(np.abs(deviations[0] / deviations[1] - 1), is_modulated, width)
+    return Wandering(np.abs(deviations[0] / deviations[1] - 1), is_modulated, width, travel / width)

@@ -56,7 +56,9 @@ def simulate(
     if controls.growth and len(over):
         # A tiny seed can grow that much and then level off.
         further = run(over, sizes, growth=controls.growth * _FURTHER_GROWTH, bound=controls.growth)
-        levelled = np.flatnonzero(_levels_off(further))
+        levelled = np.flatnonzero(
+            _levels_off(further, ended.lanes.motion.bound[:, over], start[:, over] == 0)
+        )
         put(ended, over[levelled], take(further, levelled))
 
     times = blowup_times(ended.lanes.motion)
@@ -80,8 +82,12 @@ def confirmed_blowups(run: Callable[[float], Flight], rtol: float, times: np.nda
     return np.where(np.abs(first - second) <= _SAME_TIME * second, second, np.nan)
 
 
-def _levels_off(ended: Flight) -> np.ndarray:
-    """[points]: whether the run finished, with no state still growing fast."""
-    summary = ended.lanes.summary
+def _levels_off(ended: Flight, bound: np.ndarray, from_zero: np.ndarray) -> np.ndarray:
+    """[points]: whether the run finished, with no state past its first `bound` [n, points] still growing fast.
+
+    That of a state which started `from_zero` may be a multiple of next to nothing, such as a bell curve's tail.
+    """
+    motion, summary, _ = ended.lanes
     *_, third, last = np.maximum(np.abs(summary.low), np.abs(summary.high))
-    return (ended.lanes.motion.phase == Phase.FINISHED) & np.all(last <= 2 * third, axis=0)
+    is_calm = (last <= 2 * third) | (motion.largest <= bound) | from_zero
+    return (motion.phase == Phase.FINISHED) & is_calm.all(axis=0)

@@ -170,3 +170,40 @@ def test_lis_doubled_cycle_and_a_conserved_total():
     # S + I + the cases within the time of immunity is what the history made it.
     rest = attractors("delayed_sir", {"immunity": [3]})
     assert rest["mean"].values[0] == pytest.approx([1, 1.1, 4], rel=1e-5)
+
+
+def test_a_smooth_rise_from_next_to_nothing_is_no_blow_up():
+    bell = {"equations": {"x": "exp(-(t - c)^2) - x(t - 0.1)"}, "parameters": {"c": 1}}
+    assert (
+        meanings(attractors(bell | {"history": {"x": 0}}, {"c": [25, 50]}).regime)
+        == ["equilibrium"] * 2
+    )
+    equations = {"u": "1", "y": "1/(1 + exp(-900*u(t - 1)))", "z": "u(t - 1)^9"}
+    ramp = {"equations": equations, "history": {"u": "t - 0.8", "y": 0, "z": 0}}
+    result = run(ramp, task="simulate", simulate={"t_end": 4.1, "lyapunov": 0})
+    assert result.final[1] == pytest.approx(2.3, rel=1e-5)
+
+
+def test_a_beat_that_slowly_fades_or_grows_is_no_torus():
+    """The Hopf point is at π/2."""
+    model = {
+        "equations": {"x": "sin(30*t) - a*x(t - 1)"},
+        "parameters": {"a": 1},
+        "history": {"x": 0},
+        "period": "pi/15",
+    }
+    result = attractors(model, {"a": [1.56, 1.57, 1.575, 1.58]})
+    assert meanings(result.regime) == ["periodic", "undecided", "undecided", "unbounded"]
+    assert result.maximum[0].item() == pytest.approx(1 / abs(30j + 1.56 * np.exp(-30j)), rel=1e-5)
+
+
+def test_a_cycle_is_undecided_unless_a_nudge_or_its_multipliers_show_that_it_attracts():
+    """Only a nudge starts (u, v), which then grows or fades by e. The conserved a + b rules out Newton's method."""
+    equations = {"x": "2*x*(1 - x(t - 1))", "u": "e*(u - 1) + 1 - v", "v": "w*(u - 1)"}
+    model = {
+        "equations": equations | {"a": "b - a", "b": "a - b"},
+        "parameters": {"e": 0, "w": 1},
+        "history": {"x": 0.5} | dict.fromkeys("uvab", 1),
+    }
+    result = attractors(model, {"e": [-0.03, 1e-3], "w": [2.3, 4.2, 8.4]}, budget=300)
+    assert meanings(result.regime) == [["periodic"] * 3, ["undecided"] * 3]
