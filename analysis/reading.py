@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import dask
 import numpy as np
 import xarray as xr
+from dask.local import get_sync  # naming it instead would import all of `distributed`
 
 from ddesweep.kernels.errors import MOST_LISTED, InputError, abridged
 
@@ -49,7 +50,7 @@ def pieces(array: xr.DataArray) -> Iterator[np.ndarray]:
     step = max(1, _VALUES_AT_A_TIME // math.prod(array.data.chunksize))
     for start in range(0, len(chunks), step):
         yield from dask.compute(
-            *chunks[start : start + step], scheduler="synchronous", optimize_graph=False
+            *chunks[start : start + step], scheduler=get_sync, optimize_graph=False
         )
 
 

@@ -157,6 +157,7 @@ def dispatch(arguments: Sequence[str]) -> int:
 def main() -> NoReturn:
     """The entry point."""
     interrupts.install()
+    gc.set_threshold(50_000)  # imports make a million objects, and each collection visits them
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal or pipe may lack τ and ×
         sys.stdout.reconfigure(errors="backslashreplace")
     status = dispatch(sys.argv[1:])

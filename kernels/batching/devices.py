@@ -6,6 +6,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from importlib.util import find_spec
 from typing import Any
 
 import jax
@@ -52,6 +53,29 @@ def using(wanted: str) -> Iterator[None]:
             idle.put(device)
 
 
+def keep_off_accelerators(wanted: str) -> None:
+    """With `device=cpu`, JAX then starts none in this process. It would claim most of a GPU's memory."""
+    if wanted == "cpu":
+        jax.config.update("jax_platforms", "cpu")
+
+
+@contextmanager
+def confined(wanted: str) -> Iterator[None]:
+    """`keep_off_accelerators` for one run. Afterwards the caller's own JAX can have them."""
+    before = jax.config.jax_platforms  # type: ignore[attr-defined]
+    keep_off_accelerators(wanted)
+    try:
+        yield
+    finally:
+        if wanted == "cpu" and before != "cpu":
+            jax.config.update("jax_platforms", before)
+            if find_spec("jax_plugins"):
+                from jax.extend import backend
+
+                if list(backend.backends()) == ["cpu"]:
+                    backend.clear_backends()
+
+
 def current() -> Any:
     """The device that this thread's kernels run on."""
     device = jax.default_device.value
@@ -73,10 +97,10 @@ def gpu_memory() -> int | None:
     )
 
 
-def on_device(array: np.ndarray) -> jax.Array:
-    """A copy in float64 that stays with the kernels."""
+def zeros(shape: tuple[int, ...]) -> jax.Array:
+    """In float64. They are made on the device, and stay with the kernels."""
     with jax.enable_x64(True):
-        return jax.device_put(array)
+        return jax.numpy.zeros(shape) if gpu_memory() else jax.device_put(np.zeros(shape))
 
 
 def on_host(tree: Tree) -> Tree:

@@ -75,16 +75,16 @@ def once(tree: Tree) -> Tree:
 def iterate(
     step: Callable[[Tree], Tree], going: Callable[[Tree], Mask], start: Tree, limit: int
 ) -> Tree:
-    """Applies `step` while any lane is `going`, at most `limit` times.
+    """Applies `step` to each lane while it is `going`, at most `limit` times. So no lane affects another.
 
     The state's arrays are floats of one shape. They travel stacked, for the reason in `once`.
     """
     if namespace(start) is np:
         state = once(start)
         for _ in range(limit):
-            if not np.any(going(state)):
+            if not np.any(mask := going(state)):
                 break
-            state = step(state)
+            state = step(state) if mask.all() else select(mask, step(state), state)
         return state
     structure = jax.tree.structure(start)
 
@@ -94,9 +94,13 @@ def iterate(
     def unstacked(rows: jax.Array) -> Tree:
         return jax.tree.unflatten(structure, [rows[row] for row in range(len(rows))])
 
+    def stepped(rows: jax.Array) -> jax.Array:
+        state = unstacked(rows)
+        return jnp.where(going(state), stacked(step(state)), rows)
+
     _, rows = jax.lax.while_loop(
         lambda carry: (carry[0] < limit) & jnp.any(going(unstacked(carry[1]))),
-        lambda carry: (carry[0] + 1, stacked(step(unstacked(carry[1])))),
+        lambda carry: (carry[0] + 1, stepped(carry[1])),
         (0, stacked(start)),
     )
     return unstacked(rows)

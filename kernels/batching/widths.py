@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 _SHARE_OF_GPU_MEMORY = 0.25
 _GPU_TEMPORARIES = 64  # times the room of a kernel's inputs
-_FEWEST_GPU_LANES, _MOST_GPU_LANES = 64, 2**16
+_FEWEST_GPU_LANES, _MOST_GPU_LANES = 16, 2**16
 _NETWORK = 150  # entries in a lane
 
 
@@ -25,6 +25,7 @@ POLYNOMIAL = Width(264, 16)
 MATRIX = Width(40, 8)
 RITZ = Width(16, 16)
 SERIES = Width(40, 16)
+NETWORK_POINTS = 512  # that share the cost of each call in NumPy
 HISTORY_ROWS = 136  # that are rewritten at a time when the tangents are mixed
 
 
@@ -90,28 +91,33 @@ def implicit(lanes: int, states: int) -> int:
 
 def queued(ring_bytes: int) -> int:
     """For a fused kernel, which works on a few at a time. More only spread the host's cost."""
-    return min(max(2**27 // ring_bytes, 2), 512)
+    return min(max(2**27 // ring_bytes, 1), 512)
 
 
-def loaded_rows(length: int) -> int:
-    """The rows of that `length` that are written into the rings at a time."""
-    return max(1, min(1024, 2**15 // length))
+def moved_rows(count: int, length: int) -> int:
+    """Of `count` rows of that `length`, how many go into a ring, or come out of it, at a time."""
+    return _enough(count) if _gpu_memory() else max(1, min(1024, 2**15 // length))
+
+
+def _enough(count: int) -> int:
+    """Each size is a compilation, so they go in powers of two."""
+    return 1 << (max(int(count), _FEWEST_GPU_LANES) - 1).bit_length()
 
 
 def on_gpu(input_bytes: int, lanes: int) -> int:
-    """One wide batch, for that many `lanes` with inputs of that size in each; 0 on a CPU.
-
-    Each width is a compilation, so they go in powers of four.
-    """
-    enough = 4 ** math.ceil(math.log2(max(lanes, _FEWEST_GPU_LANES)) / 2)
-    return fitted(0, _GPU_TEMPORARIES * input_bytes, min(enough, _MOST_GPU_LANES))
+    """One wide batch, for that many `lanes` with inputs of that size in each; 0 on a CPU."""
+    return fitted(0, _GPU_TEMPORARIES * input_bytes, min(lanes, _MOST_GPU_LANES))
 
 
-def fitted(on_cpu: int, bytes_per_lane: int, most: int) -> int:
-    """On a CPU, `on_cpu`. On a GPU, the power of two that its memory holds, up to `most`."""
-    from ddesweep.kernels.batching.devices import gpu_memory
-
-    if (memory := gpu_memory()) is None:
+def fitted(on_cpu: int, bytes_per_lane: int, work: int) -> int:
+    """On a CPU, `on_cpu`. On a GPU, the power of two that holds that many lanes of `work`, or as many as its memory does."""
+    if (memory := _gpu_memory()) is None:
         return on_cpu
     room = max(1, int(_SHARE_OF_GPU_MEMORY * memory / bytes_per_lane))
-    return min(most, 1 << room.bit_length() - 1)
+    return min(_enough(work), 1 << room.bit_length() - 1)
+
+
+def _gpu_memory() -> int | None:
+    from ddesweep.kernels.batching.devices import gpu_memory  # it imports JAX
+
+    return gpu_memory()

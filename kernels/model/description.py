@@ -15,7 +15,7 @@ from ddesweep.kernels.model.expression import Node, as_text, number
 from ddesweep.kernels.model.keys import Key, split_key
 from ddesweep.kernels.model.memory import Chain
 from ddesweep.kernels.model.names import Names
-from ddesweep.kernels.model.network_system import NetworkSystem
+from ddesweep.kernels.model.network_system import NetworkSystem, in_arrays_if_large
 from ddesweep.kernels.model.rows import alike, element
 from ddesweep.kernels.model.sections import Entry, ReadData, Sections, as_mapping, keys_checked
 from ddesweep.kernels.model.slopes import slope_of
@@ -180,7 +180,9 @@ def _system(sections: Sections, scope: Scope) -> System:
     states, parameters = tuple(scope.states), tuple(scope.names.parameters)
     is_plain = all(node.is_plain for _, node in sides)
     if is_plain and not scope.names.families and not any(node.size for _, node in sides):
-        return TextSystem(states, parameters, (*(node for _, node in sides), *links), len(links))
+        return in_arrays_if_large(
+            TextSystem(states, parameters, (*(node for _, node in sides), *links), len(links))
+        )
     everyone = {name: place for place, name in enumerate(states)}
     sides += [(len(numbers) + places, node) for places, node in alike(links, everyone)]
     integrates = any(part.kind == "integral" for _, node in sides for part in node.walk())

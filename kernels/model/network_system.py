@@ -1,6 +1,6 @@
 """Equations with indices, which stay operations on arrays however many states there are."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from types import ModuleType
@@ -11,12 +11,13 @@ from ddesweep.kernels.errors import ModelError
 from ddesweep.kernels.model.data import Data
 from ddesweep.kernels.model.expression import Functions, Node, evaluate
 from ddesweep.kernels.model.rounding import magnitude
-from ddesweep.kernels.model.rows import distinct_rows, element, stacked
+from ddesweep.kernels.model.rows import alike, distinct_rows, element, stacked
 from ddesweep.kernels.model.system import System
 from ddesweep.kernels.model.text_system import TextSystem
 from ddesweep.kernels.shapes import Array, Matrices, Parameters, Reals, Slots, States
 
 MAX_DELAYS = 100_000
+_MANY_NODES, _WORTH_ARRAYS = 1000, 4
 _SLOPES = MAX_DELAYS + 1  # added to the slot of a slope, so that those are the last reads
 
 
@@ -178,6 +179,30 @@ class NetworkSystem(TextSystem):
         shapes = [(len(targets.values), lanes) for targets in self.targets]
         whole = xp.concatenate(list(map(xp.broadcast_to, sides, shapes)))
         return _rows(whole, np.argsort(np.concatenate([each.values for each in self.targets])))
+
+
+def in_arrays_if_large(system: TextSystem) -> TextSystem:
+    """A network that is written term by term would take minutes to trace as it stands."""
+
+    def count(nodes: Iterable[Node]) -> int:
+        return sum(1 for node in nodes for _ in node.walk())
+
+    if (before := count(system.equations)) < _MANY_NODES:
+        return system
+    places, equations = zip(
+        *alike(system.equations, {name: k for k, name in enumerate(system.states)}), strict=True
+    )
+    if count(equations) * _WORTH_ARRAYS > before:
+        return system
+    targets, written = tuple(map(Data, places)), tuple(system.texts().items())
+    return NetworkSystem(
+        system.states,
+        system.parameters,
+        equations,
+        system.extra_states,
+        targets=targets,
+        written=written,
+    )
 
 
 def _rows(array: Array, rows: np.ndarray, leaf: Node | None = None) -> Array:

@@ -7,6 +7,8 @@ import numpy as np
 from ddesweep.kernels.model.data import Data
 from ddesweep.kernels.model.expression import Node, number
 
+_LONG_SUM = 8  # terms
+
 
 def constant(values: np.ndarray) -> Node:
     """A number for each row, or one for all."""
@@ -88,6 +90,12 @@ def stacked(nodes: Sequence[Node], numbers: Mapping[str, int] | None = None) -> 
 def _outline(node: Node) -> object:
     if isinstance(node.label, Data):
         return node
+    if _is_long_sum(node):
+        return "a long sum"
+    if (
+        node.kind == "power" and node.operands[1].kind == "number"
+    ):  # a whole one must stay a product
+        return node.kind, _outline(node.operands[0]), node.operands[1]
     label = None if node.kind in ("number", "state") else node.label
     return node.kind, label, *map(_outline, node.operands)
 
@@ -96,6 +104,8 @@ def _joined(nodes: Sequence[Node], numbers: Mapping[str, int]) -> Node:
     first = nodes[0]
     if all(node == first for node in nodes):
         return first
+    if _is_long_sum(first):
+        return _summed(nodes, numbers)
     if first.kind == "number":
         return constant(np.array([node.label for node in nodes]))
     parts = zip(*(node.operands for node in nodes), strict=True)
@@ -103,3 +113,25 @@ def _joined(nodes: Sequence[Node], numbers: Mapping[str, int]) -> Node:
     if first.kind == "state":
         label = Data(np.array([numbers[node.label] for node in nodes]))
     return Node(first.kind, label, tuple(_joined(part, numbers) for part in parts))
+
+
+def _is_long_sum(node: Node) -> bool:
+    return (
+        node.kind == "sum" and len(node.operands) >= _LONG_SUM and node.has_state and not node.size
+    )
+
+
+def _summed(sums: Sequence[Node], numbers: Mapping[str, int]) -> Node:
+    """One total for each kind of term in the `sums`, however many each has."""
+    terms = [term for each in sums for term in each.operands]
+    owners = np.repeat(np.arange(len(sums)), [len(each.operands) for each in sums])
+    signs = np.array([1.0 - 2 * (sign == "-") for each in sums for sign in each.label])
+    totals = []
+    for places, group in alike(terms, numbers):
+        counts = np.bincount(owners[places], minlength=len(sums))
+        used = np.arange(counts.max()) < counts[:, None]
+        rows = np.zeros(used.shape, int)
+        rows[used] = np.arange(len(places))
+        signed = Node("product", "**", (constant(signs[places]), group))
+        totals.append(Node("total", Data(used), (picked(signed, rows.ravel()),)))
+    return Node("sum", "+" * len(totals), tuple(totals))

@@ -1,7 +1,9 @@
 """Runs benchmarks by name, on one core."""
 
 import argparse
+import os
 from importlib import import_module
+from tempfile import TemporaryDirectory
 
 from benchmarks.measuring import describe_machine, keep_to_one_core
 
@@ -11,6 +13,9 @@ BENCHMARKS = {
     "large": "charts.large",
     "models": "charts.other_models",
     "ring": "charts.ring",
+    "dense": "large_charts.dense",
+    "sparse": "large_charts.sparse",
+    "diffusion": "large_charts.diffusion",
     "growth": "charts.growth",
     "small": "charts.small",
     "simulation": "simulation.grid",
@@ -20,7 +25,7 @@ BENCHMARKS = {
     "lyapunov": "lyapunov.mackey_glass",
     "network": "networks.two_hundred",
     "scale": "scale.growth",
-    "huge": "scale.hundred_million",
+    "huge": "scale.two_cores",
     "switching": "switching.curves_and_crossings",
     "milling": "cycles.milling",
     "cycle": "cycles.li_patch",
@@ -28,12 +33,13 @@ BENCHMARKS = {
     "neutral": "delay_charts.neutral",
     "distributed": "delay_charts.distributed",
     "kinds": "delay_runs.against_jitcdde",
+    "gpu": "devices.against_the_cpu",
     "problems": "delay_problems.errors",
 }
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark")
 parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
-names = parser.parse_args().names or list(BENCHMARKS)
+names = parser.parse_args().names or [name for name in BENCHMARKS if name != "gpu"]
 for name in set(names) - set(BENCHMARKS):
     parser.error(f"there is no '{name}'; choose from {', '.join(BENCHMARKS)}")
 
@@ -42,4 +48,6 @@ print(describe_machine())
 for name in names:
     print(f"\n## {name}", flush=True)
     module, function = BENCHMARKS[name].split(".")
-    getattr(import_module(f"benchmarks.{module}"), function)()
+    with TemporaryDirectory() as cache:  # so that a first run is one
+        os.environ["DDESWEEP_CACHE"] = cache
+        getattr(import_module(f"benchmarks.{module}"), function)()

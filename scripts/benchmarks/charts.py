@@ -27,27 +27,6 @@ def beside_tdscontrol(
     return points
 
 
-def cold(label: str, overrides: Sequence[str]) -> tuple[Sample, float]:
-    """Measures a whole process, with its start-up, compilation and store."""
-    with TemporaryDirectory() as folder:
-        cost = whole_process(["run", *overrides, f"out='{folder}/result.zarr'"])
-        result = ddesweep.open(f"{folder}/result.zarr")
-        points = beside_tdscontrol(label, result, cost.seconds, f", {cost.peak_gb:.2f} GB")
-        return points, cost.seconds / result.status.size
-
-
-def main_job() -> None:
-    """Li's chart, with its figure."""
-    points, ours = cold("1024×1024, whole process", ["experiment=li_chart"])
-    theirs, degree = eigvals_seconds(
-        Sample(*(part[:100] if part is not points.found else part for part in points))
-    )
-    report(
-        f"vmap(eigvals) to 1e-9: degree {degree}",
-        f"{theirs * 1e6:.0f} µs a point: {theirs / ours:,.0f}×",
-    )
-
-
 def _grid(**axes: tuple[float, float, int]) -> list[str]:
     return [
         f"axes.{name}={{start:{start},stop:{stop},num:{num}}}"
@@ -55,18 +34,56 @@ def _grid(**axes: tuple[float, float, int]) -> list[str]:
     ]
 
 
+def _in_delays(side: int) -> list[str]:
+    return ["model=stage_structured", *_grid(tau1=(0, 10, side), tau2=(0, 1.4, side))]
+
+
+CHARTS = {
+    "1024×1024": _in_delays(1024),
+    "4096×4096": _in_delays(4096),
+    "2048×2048 in f and E": [
+        "model=stage_structured",
+        *_grid(f=(1, 3, 2048), E=(1, 1.5, 2048)),
+        "parameters={tau1:5,tau2:0.7}",
+    ],
+}
+
+
+def _twice(label: str, overrides: Sequence[str]) -> tuple[Sample, float]:
+    """Measures the second of two whole processes, with its start-up and its store."""
+    with TemporaryDirectory() as folder:
+        first, second = (
+            whole_process(["run", *overrides, f"out='{folder}/{name}.zarr'"]) for name in "ab"
+        )
+        result, more = (
+            ddesweep.open(f"{folder}/b.zarr"),
+            f" ({first.seconds:.1f} s at first), {second.peak_gb:.2f} GB",
+        )
+        return beside_tdscontrol(
+            label, result, second.seconds, more
+        ), second.seconds / result.status.size
+
+
+def main_job() -> None:
+    """Li's chart, without its figure and with it."""
+    points, ours = _twice("1024×1024, whole process", CHARTS["1024×1024"])
+    theirs, degree = eigvals_seconds(
+        Sample(*(part[:100] if part is not points.found else part for part in points))
+    )
+    report(
+        f"vmap(eigvals) to 1e-9: degree {degree}",
+        f"{theirs * 1e6:.0f} µs a point: {theirs / ours:,.0f}×",
+    )
+    with TemporaryDirectory() as folder:
+        cost = whole_process(["run", "experiment=li_chart", f"out='{folder}/a.zarr'"])
+    report("with its figure", f"{cost.seconds:.1f} s")
+
+
 def large() -> None:
     """The whole processes that show the kernels' speed, and not the start-up's."""
-    li = ["model=stage_structured"]
-    cold("2048×2048 in the delays", [*li, *_grid(tau1=(0, 10, 2048), tau2=(0, 1.4, 2048))])
-    cold(
-        "2048×1024 in f and E",
-        [*li, *_grid(f=(1, 3, 2048), E=(1, 1.5, 1024)), "parameters={tau1:5,tau2:0.7}"],
-    )
-    cold(
-        "count_only, 16384×16384",
-        [*li, *_grid(tau1=(0, 10, 16384), tau2=(0, 1.4, 16384)), "stability.count_only=true"],
-    )
+    for label, overrides in list(CHARTS.items())[1:]:
+        _twice(label, overrides)
+    _twice("count_only, 16384×16384", [*_in_delays(16384), "stability.count_only=true"])
 
 
 def _compiled(model: object, axes: list[str], warm_up: list[str]) -> tuple[float, xr.Dataset]:

@@ -51,8 +51,9 @@ def whole_process(
     cores: Collection[int] = CORES[:1],
     status: int = 0,
     path: str | None = None,
+    cache: str | None = None,
 ) -> Cost:
-    """Runs `ddesweep ARGUMENTS` from a cold start, with the package that is in `path` if one is given."""
+    """Runs `ddesweep ARGUMENTS` from a cold start, with the package in `path` and that `cache` if they are given."""
     began = time.perf_counter()
     # Through a small launcher, since a child inherits its parent's peak memory.
     launcher = (
@@ -68,7 +69,8 @@ def whole_process(
         capture_output=True,
         text=True,
         check=False,
-        env=os.environ | {"PYTHONPATH": path} if path else None,
+        env=os.environ
+        | {name: each for name, each in (("PYTHONPATH", path), ("DDESWEEP_CACHE", cache)) if each},
     )
     if done.returncode != status:
         raise RuntimeError(done.stderr)

@@ -80,7 +80,7 @@ def eigvals_seconds(points: Sample, tolerance: float = 1e-9) -> tuple[float, int
         for degree in range(6, 200, 2):
             generators = np.stack(
                 [
-                    _generator(*point, degree)
+                    chebyshev_matrix(*point, degree)
                     for point in zip(points.matrices, points.delays, strict=True)
                 ]
             )
@@ -91,7 +91,7 @@ def eigvals_seconds(points: Sample, tolerance: float = 1e-9) -> tuple[float, int
     raise RuntimeError("no degree is accurate enough")
 
 
-def _generator(matrices: np.ndarray, delays: np.ndarray, degree: int) -> np.ndarray:
+def chebyshev_matrix(matrices: np.ndarray, delays: np.ndarray, degree: int) -> np.ndarray:
     """The textbook Chebyshev matrix, with every state's history over the longest delay."""
     chebyshev, size, longest = np.polynomial.chebyshev, matrices.shape[1], delays.max()
     nodes = np.cos(np.pi * np.arange(degree + 1) / degree)

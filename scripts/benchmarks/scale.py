@@ -57,6 +57,7 @@ def growth() -> None:
     )
 
 
-def hundred_million() -> None:
+def two_cores() -> None:
     """The same chart at a size where the start-up counts for little."""
-    _compare(_chart(10_000, 1), _chart(10_000, 2))
+    _chart(1414, 1)
+    _compare(_chart(8192, 1), _chart(8192, 2))

@@ -10,6 +10,7 @@ import psutil
 from ddesweep.analysis.store.arrays import compressed_size
 from ddesweep.analysis.store.blocks import Block, Blocks, shape_of
 from ddesweep.computing.worker import Work, one_blas_thread, prepare
+from ddesweep.kernels.batching.devices import confined
 
 _PLACES = 5
 _SECONDS_A_PLACE = 0.6
@@ -28,7 +29,7 @@ def plan(work: Work) -> Plan:
     """Times patches of the grid that are large enough to be worked as a real block is."""
     process, problem = psutil.Process(), work.task.problem
     limit = min(work.layout.blocks.points(0), work.task.block_points()[1])
-    with one_blas_thread():
+    with confined(work.device), one_blas_thread():
         prepare(work.task)
         points = min(limit, max(work.task.fewest_timed, limit // 256))
         _timed(work, _patch(work, points, 0))

@@ -16,12 +16,18 @@ from ddesweep.checking.run import Run
 from ddesweep.clusters.feeding import Outcome, outcomes
 from ddesweep.clusters.local import fitted
 from ddesweep.computing.worker import Work, one_blas_thread, prepare
+from ddesweep.kernels.batching.devices import confined
 from ddesweep.kernels.errors import IncompleteRunError
 from ddesweep.storage.store import claimed
 
 
 def execute(run: Run, only: Sequence[int] | None = None) -> tuple[xr.Dataset, int]:
     """The results, and how many points were computed, in all missing blocks or `only` some."""
+    with confined(run.settings.device):
+        return _executed(run, only)
+
+
+def _executed(run: Run, only: Sequence[int] | None) -> tuple[xr.Dataset, int]:
     preflight(run)
     prepare(run.task)
     layout, out = run.layout, run.settings.out

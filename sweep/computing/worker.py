@@ -16,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 from ddesweep.analysis.store.blocks import Block, Blocks, shape_of
 from ddesweep.analysis.store.layout import Layout
 from ddesweep.clusters.feeding import Outcome
-from ddesweep.kernels.batching.devices import using
+from ddesweep.kernels.batching.devices import keep_off_accelerators, using
 from ddesweep.kernels.errors import CoarseRuleError, DdesweepError
 from ddesweep.storage.store import save_block
 from ddesweep.tasks.base import Task
@@ -43,7 +43,7 @@ class Work:
 
     def __call__(self, number: int) -> Outcome:
         """Computes and saves one block. It is safe to do twice, and at the same time."""
-        _limit_for_good(self.driver)
+        _limit_for_good(self.driver, self.device)
         chunks = None
         for _ in range(_TRIES):
             try:
@@ -133,6 +133,7 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @cache
-def _limit_for_good(driver: str) -> None:
+def _limit_for_good(driver: str, device: str) -> None:
     if driver != _this_process():
         one_blas_thread()
+        keep_off_accelerators(device)

@@ -122,7 +122,7 @@ class Attractors(HistoryTask, WithPeriod):
                 self.system.is_autonomous or model.period is not None
             ) and not self.conserves
         return Question(
-            self.for_device(self.setup, settings.rtol),
+            self.at_tolerance(settings.rtol),
             None if self.system.is_autonomous else model.period,
             settings.rtol,
             settings.budget,

@@ -9,7 +9,6 @@ import numpy as np
 from ddesweep.checking.problem import Problem
 from ddesweep.checking.tables import require_covered
 from ddesweep.config.schema import require_choice
-from ddesweep.kernels.batching import widths
 from ddesweep.kernels.compiled.integration.types import UNROLLED, Setup
 from ddesweep.kernels.errors import InputError, ModelError
 from ddesweep.kernels.model.expression import TIME, Node, number
@@ -109,9 +108,8 @@ class HistoryTask(Task):
         law = conservation_law(self.system.for_few_calls(), samples)
         return law and law.text
 
-    def for_device(self, setup: Setup, rtol: float, atol: float = 0.0) -> Setup:
-        """With as many lanes as suit this thread's device, and with logarithms only where the tolerance allows."""
-        entries = setup.capacity * setup.row_length + setup.samples * len(setup.history)
-        most = 1 << min(self.problem.size, 2**13).bit_length()
-        logs = setup.logs if rtol >= _TIGHTEST_IN_LOGS and not atol else ()
-        return replace(setup, lanes=widths.fitted(setup.lanes, 16 * entries, most), logs=logs)
+    def at_tolerance(self, rtol: float, atol: float = 0.0) -> Setup:
+        """`setup`, with logarithms only where that allows them."""
+        return (
+            self.setup if rtol >= _TIGHTEST_IN_LOGS and not atol else replace(self.setup, logs=())
+        )

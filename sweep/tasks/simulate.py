@@ -136,7 +136,7 @@ class Simulate(HistoryTask):
         from ddesweep.kernels.host.simulation.solving import simulate
 
         settings, parameters = self.settings, self.problem.vectors(self.problem.values(block))
-        setup = self.for_device(self.setup, settings.rtol, settings.atol)
+        setup = self.at_tolerance(settings.rtol, settings.atol)
         results = simulate(
             setup,
             self.controls,

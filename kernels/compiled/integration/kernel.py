@@ -58,6 +58,11 @@ def one_round(
         motion, growth, history = renormalise(
             setup, controls, motion, growth, remember(setup, buffers.history, motion)
         )
+        # A lane that only waits for the others must not change.
+        was_running = lanes.motion.phase == Phase.RUNNING
+        motion = motion._replace(
+            step_cap=jnp.where(was_running, motion.step_cap, lanes.motion.step_cap)
+        )
         buffers = buffers._replace(history=history)
     return Lanes(motion, summary, growth), buffers, motion.phase == Phase.RUNNING
 
@@ -65,3 +70,8 @@ def one_round(
 def loaded(buffer: Array, places: Array, rows: Array) -> Array:
     """`buffer` with `rows` [k, row_length] at `places` [2, k], each a lane and a row. A lane past the end is dropped."""
     return buffer.at[places[0], places[1]].set(rows, mode="drop")
+
+
+def rows_at(buffer: Array, places: Array) -> Array:
+    """What `loaded` has put there."""
+    return buffer[places[0], places[1]]

@@ -116,6 +116,11 @@ class Setup:
         )
 
     @property
+    def ring_bytes(self) -> int:
+        """Of one lane."""
+        return 8 * sum(math.prod(shape) for shape in self.ring_shapes if shape)
+
+    @property
     def doubt_shape(self) -> tuple[int, int]:
         """Of a lane's ring of doubtful steps. A row is a step's length and its Jacobian."""
         entries = len(self.history) * (len(self.history) + len(self.reads))

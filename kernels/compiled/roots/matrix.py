@@ -5,6 +5,8 @@ networks, where the expanded determinant loses most of its digits.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +52,15 @@ class _Scan(NamedTuple):
     hint: Hint
 
 
+class Ends(NamedTuple):
+    """What a count needs of the matrices, beside their resolvent."""
+
+    size: int
+    reach: Reals  # a bound on ‖Δ(λ) − λI‖ right of the line
+    top: Reals  # as `height`
+    remaining: Callable[[Complexes], Reals]  # as `remaining_phase`
+
+
 def polish(resolvent: Resolve, system: Linearisation, guess: Split) -> Polished:
     """Newton's method on f/f′, which converges fast whatever the multiplicity.
 
@@ -60,7 +71,10 @@ def polish(resolvent: Resolve, system: Linearisation, guess: Split) -> Polished:
     longest = xp.max(system.delays, axis=0, initial=0.0)
 
     def step(state: _Newton) -> _Newton:
-        at = resolvent(system, state.root.real + 1j * state.root.imag)
+        # A lane that has ended is NaN, which a resolvent may skip.
+        at = resolvent(
+            system, xp.where(going(state), state.root.real, xp.nan) + 1j * state.root.imag
+        )
         bend = at.slope_squared + sum(
             delay**2 * part.trace for delay, part in zip(system.delays, at.delayed, strict=True)
         )
@@ -98,7 +112,12 @@ def polish(resolvent: Resolve, system: Linearisation, guess: Split) -> Polished:
 
 
 def count(
-    resolvent: Resolve, system: Linearisation, line: Reals, most: Reals, known: Split
+    resolvent: Resolve,
+    system: Linearisation,
+    line: Reals,
+    most: Reals,
+    known: Split,
+    ends: Ends | None = None,
 ) -> Count:
     """The roots with Re λ > `line`, by the argument principle along λ = line + iω.
 
@@ -108,14 +127,18 @@ def count(
     change is known. `most` and `known` are as in the polynomial form.
     """
     xp = namespace(system)
-    size = system.matrices.shape[1]
-    reach, top = _reach(system, line), height(system, line)
+    size, reach, top, remaining_at = ends or Ends(
+        system.matrices.shape[1],
+        _reach(system, line),
+        height(system, line),
+        partial(remaining_phase, system),
+    )
     longest = xp.maximum(xp.max(system.delays, axis=0, initial=0.0), 1 / system.rate)
 
     def step(scan: _Scan) -> _Scan:
         omega = scan.covered + scan.gap
         point = line + 1j * omega
-        at = resolvent(system, point)
+        at = resolvent(system, xp.where(scan.going > 0, point, xp.nan))
         length = _safe_length(system, at)
         predicted = scan.phase - _turn(system, at, -scan.gap)
         phase = at.phase + 2 * math.pi * xp.round((predicted - at.phase) / (2 * math.pi))
@@ -148,7 +171,7 @@ def count(
     first = _Scan(0.0, 0.0, 1.0, 0.0, 0.0, 1e-9 * system.rate, Hint(line, 0.0, -xp.inf))
     scan = iterate(step, lambda scan: scan.going > 0, first, _MAX_COUNT_STEPS)
 
-    remaining = remaining_phase(system, line + 1j * scan.covered)
+    remaining = remaining_at(line + 1j * xp.where(scan.going == 0, scan.covered, xp.nan))
     roots = xp.round(size / 2 + (remaining - (scan.phase - scan.start)) / math.pi)
     failure = xp.where(scan.going > 0, OVER_BUDGET, UNPROVED)
     return Count(
@@ -200,8 +223,12 @@ def height(system: Linearisation, line: Reals) -> Reals:
     by_sums = sizes.sum(axis=1).max(axis=1) * sizes.sum(axis=2).max(axis=1)
     norms = xp.sqrt(xp.minimum(by_sums, xp.sum(sizes**2, axis=(1, 2))))
     bound = norms[0] + xp.sum(norms[1:] * xp.exp(-line * system.delays), axis=0)
-    # With a margin against rounding in the last elimination.
-    return 1.02 * bound + 1e-5 * (_reach(system, line) + xp.abs(line))
+    return above(bound, _reach(system, line), line)
+
+
+def above(bound: Reals, reach: Reals, line: Reals) -> Reals:
+    """`height`, from a `bound` on the terms' spectral norms, with a margin against rounding in the last elimination."""
+    return 1.02 * bound + 1e-5 * (reach + abs(line))
 
 
 def remaining_phase(system: Linearisation, point: Complexes) -> Reals:

@@ -28,6 +28,7 @@ from ddesweep.kernels.shapes import Reals
 _COMPILED_STEPS = 20_000
 _NUMPY_STEPS = 300  # and one more for each lane, which share a step's cost
 _SURVEY_SAMPLES = 4000
+_MANY_STATES = 12
 
 
 Function = Linearisation | QuasiPolynomial  # det Δ at some points, in either form
@@ -79,6 +80,14 @@ def forms_for(points: Points, compiled: bool) -> list[Form]:
         kernels, lanes = _polynomial_kernels(points.terms, compiled), width(expanded=True)
         function = partial(points.quasi_polynomial, shared=compiled)
         return [Form(function, *kernels, lanes, 1e-6, True, compiled), in_numpy]
+    if size >= _MANY_STATES and points.neutral is None:
+        from ddesweep.kernels.host.roots.large import Network
+
+        network = Network(points)
+        return [
+            Form(network.function, network.polish, network.count, widths.NETWORK_POINTS, 3e-3),
+            in_numpy,
+        ]
     if not compiled or points.neutral is not None:
         return [replace(in_numpy, clearance=3e-3)]
     lanes = width(compiled=True)

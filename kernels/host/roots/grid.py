@@ -24,6 +24,9 @@ _MAX_SEED_SIZE = 600
 _SPREADS = 8
 _FEW = 200  # points times states, which the dense method solves before tracking has got going
 _LEFT_TO_DENSE = 4
+_LEFT_TO_FINER = (
+    0.75  # of a coarse lattice. On a finer one, the solved points are near enough to spread from
+)
 _WIDE_SPREAD = 1e4  # of the rates
 # On coarse lattices a root has far to go before it is the rightmost. They keep this many more, and one
 # for each state.
@@ -154,7 +157,9 @@ class _Lattice:
             failed = self._failed()
             if self.finest and len(failed) <= _LEFT_TO_DENSE:
                 break
-            seeded = failed[stride // 2 :: stride]
+            if not self.finest and len(failed) <= _LEFT_TO_FINER * len(self.lanes):
+                break
+            seeded = failed[min(stride, len(failed)) // 2 :: stride]
             if len(seeded):
                 seeds = Tracked.empty(self.wanted + self.spare, len(seeded))
                 for i, lane in enumerate(self.lanes[seeded]):

@@ -8,9 +8,9 @@ import numpy as np
 
 from ddesweep.kernels.batching import widths
 from ddesweep.kernels.batching.compiling import Compiled
-from ddesweep.kernels.batching.devices import may_fuse, on_device, on_host
+from ddesweep.kernels.batching.devices import gpu_memory, may_fuse, on_host, zeros
 from ddesweep.kernels.batching.fusion.turns import Fused, fused
-from ddesweep.kernels.compiled.integration.kernel import integrate, loaded, one_round
+from ddesweep.kernels.compiled.integration.kernel import integrate, loaded, one_round, rows_at
 from ddesweep.kernels.compiled.integration.types import (
     Buffers,
     Controls,
@@ -21,7 +21,7 @@ from ddesweep.kernels.compiled.integration.types import (
 )
 from ddesweep.kernels.host.simulation.flights import Flight
 
-_loaded = Compiled(loaded, donated=(0,))
+_loaded, _rows_at = Compiled(loaded, donated=(0,)), Compiled(rows_at)
 _FUSING = threading.Lock()
 
 
@@ -47,8 +47,7 @@ class Lockstep:
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.lanes = setup, setup.lanes
-        rings = _blank_rings(setup, setup.lanes)
-        self.rings = [ring if ring is None else on_device(ring) for ring in rings]
+        self.rings = [shape and zeros((setup.lanes, *shape)) for shape in setup.ring_shapes]
 
     def advance(self, fixed: tuple[Controls, Inputs], lanes: Lanes, rounds: int) -> Lanes:
         """By up to that many `rounds`."""
@@ -58,13 +57,26 @@ class Lockstep:
 
     def write(self, which: int, cells: np.ndarray, rows: np.ndarray) -> None:
         """Puts `rows` into one of the rings. Each of the `cells` [2, rows] is a lane and a row."""
-        chunk = widths.loaded_rows(rows.shape[1])
+        chunk = widths.moved_rows(*rows.shape)
         spare = -len(rows) % chunk
         cells = np.pad(cells, ((0, 0), (0, spare)), constant_values=self.lanes)
         rows = np.pad(rows, ((0, spare), (0, 0)))
         for first in range(0, len(rows), chunk):
             part = slice(first, first + chunk)
             self.rings[which] = _loaded(self.rings[which], cells[:, part], rows[part])
+
+    def read(self, which: int, *spans: np.ndarray) -> list[np.ndarray]:
+        """The rows of one ring in `spans`: the lanes, their first rows, and their ends. No others leave a GPU."""
+        ring, (lanes, firsts, ends) = self.rings[which], spans
+        if not gpu_memory():
+            return _unwound(np.asarray(ring), *spans)
+        counts, rows = (ends - firsts).clip(0), np.zeros((0, ring.shape[2]))
+        if total := counts.sum():
+            numbers = np.arange(total) + np.repeat(ends - np.cumsum(counts), counts)
+            cells = np.stack([np.repeat(lanes, counts), numbers % ring.shape[1]])
+            spare = widths.moved_rows(total, ring.shape[2]) - total
+            rows = np.array(_rows_at(ring, np.pad(cells, ((0, 0), (0, spare)))))
+        return np.split(rows, np.cumsum(counts))[:-1]
 
 
 class OwnPace:
@@ -73,8 +85,7 @@ class OwnPace:
     idles = False
 
     def __init__(self, setup: Setup, kernel: Fused) -> None:
-        entries = sum(np.prod(shape) for shape in setup.ring_shapes if shape)
-        self.kernel, self.lanes = kernel, widths.queued(8 * int(entries))
+        self.kernel, self.lanes = kernel, widths.queued(setup.ring_bytes)
         self.rings = list(_blank_rings(setup, self.lanes))
 
     def advance(self, fixed: tuple[Controls, Inputs], lanes: Lanes, rounds: int) -> Lanes:
@@ -86,11 +97,26 @@ class OwnPace:
         """As `Lockstep.write`."""
         self.rings[which][*cells] = rows
 
+    def read(self, which: int, *spans: np.ndarray) -> list[np.ndarray]:
+        """As `Lockstep.read`."""
+        return _unwound(self.rings[which], *spans)
+
+
+def _unwound(rings: np.ndarray, *spans: np.ndarray) -> list[np.ndarray]:
+    return [
+        rings[lane, first:end].copy()
+        if end <= rings.shape[1]
+        else rings[lane].take(np.arange(first, end), axis=0, mode="wrap")
+        for lane, first, end in zip(*(each.tolist() for each in spans), strict=True)
+    ]
+
 
 def engine_for(setup: Setup, example: Flight) -> Lockstep | OwnPace:
     """The fused loop wherever it can be had."""
     if not (may_fuse() and setup.is_small):
-        return Lockstep(setup)
+        # XLA keeps a second copy of a ring at times.
+        lanes = widths.fitted(setup.lanes, 2 * setup.ring_bytes, len(example.is_implicit))
+        return Lockstep(replace(setup, lanes=lanes))
     alone = replace(setup, lanes=1, fused=True)
     with _FUSING:
         if not (room := _fused(alone)):

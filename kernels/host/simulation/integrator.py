@@ -80,18 +80,12 @@ class Integrator:
         self, setup: Setup, start: Flight, patience: float = np.inf
     ) -> tuple[Flight, np.ndarray]:
         """Also `Audit.missed`. A point that fills its history is run again with more."""
-        count, lanes = len(start.is_implicit), widths.narrower(setup.lanes)
-        roomier = replace(setup, capacity=setup.capacity * _GROWTH, lanes=lanes)
-        has_room = 8 * lanes * roomier.capacity * setup.row_length <= _MAX_HISTORY_BYTES
-        if (
-            self.narrows
-            and setup in self.pools
-            and self.pools[setup].engine.idles
-            and has_room
-            and count <= 2 * lanes
-            and lanes >= _NARROW
-            and not setup.looks_up
-        ):
+        count, roomier = len(start.is_implicit), replace(setup, capacity=setup.capacity * _GROWTH)
+        # Whether there is room must not depend on the lanes, or the status would.
+        room = _MAX_HISTORY_BYTES // (8 * roomier.capacity * setup.row_length)
+        roomier = replace(roomier, lanes=min(widths.narrower(setup.lanes), room))
+        is_few = roomier.lanes >= _NARROW and count <= 2 * roomier.lanes and not setup.looks_up
+        if self.narrows and is_few and setup in self.pools and self.pools[setup].engine.idles:
             return self._with_room(roomier, start, patience)
         ended, missed = take(start, np.arange(count)), np.zeros(count)
         ended.lanes.motion.phase[:] = Phase.HISTORY_FULL
@@ -103,7 +97,7 @@ class Integrator:
             put(ended, fitting, self.pools[setup].run(part, audit, patience))
             missed[fitting] = audit.missed() if audit else 0
         full = np.flatnonzero(ended.lanes.motion.phase == Phase.HISTORY_FULL)
-        if len(full) and has_room:
+        if len(full) and room:
             again = take(start, full)
             if setup.looks_up:  # what the smaller ring had lost stays lost
                 motion = again.lanes.motion

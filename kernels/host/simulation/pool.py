@@ -19,11 +19,14 @@ _SCOUT_SPACING = 7
 _STEPS_BEFORE_JUDGING = 20_000
 _STIFF_SHARE_OF_STEPS = 0.1
 _ROUNDS = (6, 64)  # in one call
-_UNWATCHED_ROUNDS = 1024  # where no lane idles, and only the quotas limit the steps
+_UNWATCHED_ROUNDS = 512  # where no lane idles
 
 
 class Pool:
-    """The lanes of one `setup`. With `keeps_history`, a point that has ended can go on later."""
+    """The lanes of one `setup`. With `keeps_history`, a point that has ended can go on later.
+
+    Points have either `max_steps` or quotas.
+    """
 
     def __init__(
         self, setup: Setup, example: Flight, max_steps: float, keeps_history: bool
@@ -45,19 +48,26 @@ class Pool:
         controls, inputs, lanes = take(start[:3], np.maximum(points, 0))
         lanes.motion.phase[points < 0] = Phase.FINISHED
         self._load(np.arange(len(first)), take(start, first))
-        most = _ROUNDS[1] if engine.idles or self.max_steps < np.inf else _UNWATCHED_ROUNDS
+        most, is_limited = (
+            _ROUNDS[1] if engine.idles else _UNWATCHED_ROUNDS,
+            self.max_steps < np.inf,
+        )
         most = setup.doubt_shape[0] // STEPS_PER_ROUND if setup.implicit else most
         while np.any(busy := points >= 0):
             # Often enough that few lanes idle, and seldom enough that the host costs little.
             is_hurried = engine.idles and queue.waits
             usual = np.median(lanes.motion.attempts[busy]) // 400 if is_hurried else most
             rounds = int(min(max(usual, _ROUNDS[0]), most))
+            if is_limited:
+                is_due = (lanes.motion.attempts >= controls.quota) | np.isinf(controls.quota)
+                controls.quota[is_due] = _next_review(lanes.motion.attempts[is_due], self.max_steps)
             motion = (lanes := engine.advance((controls, inputs), lanes, rounds)).motion
             if audit:
                 self._hand_over(motion.implicit.doubts, points, audit)
             began = start.lanes.motion.time[points]
             progress = (motion.time - began) / (controls.t_end - began)
-            _give_up_on_slow(lanes, progress, self.max_steps)
+            if is_limited:
+                _review(lanes, progress, self.max_steps)
             queue.learn(points[busy], (motion.attempts / progress)[busy])
             patience -= (
                 rounds * STEPS_PER_ROUND * (engine.idles and not queue.waits and busy.sum() < count)
@@ -77,9 +87,10 @@ class Pool:
 
     def _hand_over(self, doubts: np.ndarray, points: np.ndarray, audit: Audit) -> None:
         """Empties each lane's ring of its `doubts`."""
-        rings = np.asarray(Buffers(*self.engine.rings).doubts)
-        for lane in np.flatnonzero(doubts):
-            audit.note(points[lane], rings[lane, : doubts[lane]].copy())
+        lanes = np.flatnonzero(doubts)
+        rows = self.engine.read(Buffers._fields.index("doubts"), lanes, 0 * lanes, doubts[lanes])
+        for point, steps in zip(points[lanes], rows, strict=True):
+            audit.note(point, steps)
         doubts[:] = 0
 
     def _load(self, places: np.ndarray, flight: Flight) -> None:
@@ -95,21 +106,14 @@ class Pool:
         """The rows of the `lanes` that have ended at `places`."""
         goes_on = self.keeps_history | (lanes.motion.phase == Phase.STIFF)
         saved: list[np.ndarray | None] = []
-        for name, span in row_ranges(self.setup, lanes)._asdict().items():
+        for which, span in enumerate(row_ranges(self.setup, lanes)):
             if span is None:
                 saved.append(None)
                 continue
-            rings, (firsts, ends) = np.asarray(getattr(Buffers(*self.engine.rings), name)), span
-            firsts = np.where(goes_on | (name in ("peaks", "trajectory")), firsts, ends)
-            each = zip(places.tolist(), firsts.tolist(), ends.tolist(), strict=True)
-            saved.append(ragged([_unwound(rings[lane], first, end) for lane, first, end in each]))
+            is_result = Buffers._fields[which] in ("peaks", "trajectory")
+            firsts, ends = np.where(goes_on | is_result, *span), span[1]
+            saved.append(ragged(self.engine.read(which, places, firsts, ends)))
         return Buffers(*saved)
-
-
-def _unwound(ring: np.ndarray, first: int, end: int) -> np.ndarray:
-    if end <= len(ring):
-        return ring[first:end].copy()
-    return ring.take(np.arange(first, end), axis=0, mode="wrap")
 
 
 class _Queue:
@@ -141,13 +145,21 @@ class _Queue:
             rest[:], self.scouting = rest[np.argsort(-nearby, kind="stable")], np.inf
 
 
-def _give_up_on_slow(lanes: Lanes, progress: np.ndarray, max_steps: float) -> None:
-    """Ends the lanes that have used their steps, and at once those that plainly will."""
+def _next_review(attempts: np.ndarray, max_steps: float) -> np.ndarray:
+    """The attempts at which a lane is next judged. They are its own, so that its status does not depend on the others."""
+    first = min(_STEPS_BEFORE_JUDGING, _STIFF_SHARE_OF_STEPS * max_steps)
+    rounds = np.ceil(np.maximum(first, 2 * attempts) / STEPS_PER_ROUND)
+    return np.minimum(STEPS_PER_ROUND * rounds, max_steps)
+
+
+def _review(lanes: Lanes, progress: np.ndarray, max_steps: float) -> None:
+    """Of the lanes that have paused, it ends those that have used their steps or plainly will. The rest go on."""
     motion = lanes.motion
     stiff = motion.stiff_attempts > 0.5 * motion.attempts
     allowed = np.where(stiff, _STIFF_SHARE_OF_STEPS * max_steps, max_steps)
-    hopeless = (motion.attempts > _STEPS_BEFORE_JUDGING) & (
+    hopeless = (motion.attempts >= _STEPS_BEFORE_JUDGING) & (
         motion.attempts > 3 * allowed * progress
     )
-    slow = (motion.phase == Phase.RUNNING) & (hopeless | (motion.attempts > allowed))
-    motion.phase[slow] = np.where(stiff, Phase.STIFF, Phase.TOO_MANY_STEPS)[slow]
+    slow, is_due = hopeless | (motion.attempts >= allowed), motion.phase == Phase.PAUSED
+    ending = np.where(stiff, Phase.STIFF, Phase.TOO_MANY_STEPS)
+    motion.phase[is_due] = np.where(slow, ending, Phase.RUNNING)[is_due]

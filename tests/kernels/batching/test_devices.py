@@ -3,12 +3,15 @@
 import json
 import os
 import re
+import subprocess
+import sys
+from collections import Counter
 
 import jax
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import SCALAR, WRIGHT, run, span
+from helpers import SCALAR, WRIGHT, meanings, run, span
 from processes import finish, start
 from scipy.special import lambertw
 
@@ -17,6 +20,7 @@ from ddesweep.kernels.batching import compiling, devices, widths
 from ddesweep.kernels.compiled.elementary import Split
 from ddesweep.kernels.host.roots.forms import forms_for
 from ddesweep.kernels.host.roots.points import Points
+from ddesweep.kernels.host.simulation import engines
 
 
 def test_asking_for_a_missing_gpu_is_an_error(tmp_path):
@@ -27,6 +31,83 @@ def test_asking_for_a_missing_gpu_is_an_error(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_device_cpu_starts_no_accelerator_and_leaves_the_callers_jax_its_own(tmp_path):
+    (tmp_path / "jax_plugins").mkdir()
+    (tmp_path / "jax_plugins" / "mock.py").write_text(
+        "from jax.extend.backend import register_backend_factory\n"
+        "def initialize():\n"
+        "    register_backend_factory('mock', lambda: print('started') or 1 / 0, fail_quietly=True)\n"
+    )
+    program = (
+        f"import ddesweep, jax; ddesweep.run({{'model': {SCALAR}, 'device': 'cpu'}})\n"
+        "print('finished'); jax.devices()"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    assert done.stdout.split() == ["finished", "started"]
+
+
+@pytest.fixture
+def traffic(monkeypatch):
+    """With the sizes for a device of 40 GB, the calls into XLA and the bytes that go in and out."""
+    counts, call = Counter(), compiling.Compiled.__call__
+    for module in (devices, engines):
+        monkeypatch.setattr(module, "gpu_memory", lambda: 40 * 10**9)
+
+    def counted(self, *arguments):
+        result = call(self, *arguments)
+        sent, back = jax.tree.leaves(arguments), jax.tree.leaves(result)
+        staying = {leaf.shape for leaf in sent if isinstance(leaf, jax.Array)}
+        counts["calls"] += 1
+        counts["in"] += sum(leaf.nbytes for leaf in sent if not isinstance(leaf, jax.Array))
+        counts["out"] += sum(leaf.nbytes for leaf in back if leaf.shape not in staying)
+        return result
+
+    monkeypatch.setattr(compiling.Compiled, "__call__", counted)
+    monkeypatch.setattr(jax, "device_put", None)
+    return counts
+
+
+@pytest.mark.parametrize(
+    ("config", "points", "calls", "each"),
+    [
+        ({}, 2**16, 40, 250),
+        ({"task": "simulate", "simulate": {"t_end": 30, "lyapunov": 0}}, 100, 4, 1200),
+    ],
+)
+def test_a_block_for_a_gpu_takes_few_calls_and_bytes(traffic, config, points, calls, each):
+    result = run(SCALAR, axes={"tau": span(0.5, 3, points)}, block_size=points, **config)
+    assert (result.status == 0).all()
+    assert traffic["calls"] <= calls
+    assert max(traffic["in"], traffic["out"]) <= each * points
+
+
+def test_no_status_or_value_depends_on_the_lanes(monkeypatch):
+    """Some points pass the step limit, and some need more history."""
+    settings = {"t_end": 60, "lyapunov": 1, "max_steps": 4000, "rtol": 1e-8}
+    model = {
+        "equations": {"x": "-k*x + sin(k*t) - x(t - 8)"},
+        "parameters": {"k": 1},
+        "history": {"x": 1},
+    }
+
+    def simulated():
+        return run(
+            model, axes={"k": [0.5, 2, 4, 5, 6, 8, 12, 40]}, task="simulate", simulate=settings
+        )
+
+    fused = simulated()
+    assert set(meanings(fused.status)) == {"ok", "step_limit"}
+    monkeypatch.setenv("DDESWEEP_FUSE", "off")
+    results = []
+    for lanes in (3, 16):
+        monkeypatch.setattr(widths, "fitted", lambda *_, lanes=lanes: lanes)
+        results.append(simulated())
+    xr.testing.assert_allclose(*results, rtol=1e-12)
+    xr.testing.assert_equal(results[0].status, fused.status)
+
+
 def test_batches_follow_the_devices_memory_and_keep_the_answer(monkeypatch):
     configs = [
         {"axes": {"b": span(-2, -1, 9)}},
@@ -34,6 +115,7 @@ def test_batches_follow_the_devices_memory_and_keep_the_answer(monkeypatch):
     ]
     expected = [run(SCALAR, **config) for config in configs]
     monkeypatch.setattr(devices, "gpu_memory", lambda: 2**24)
+    assert widths.fitted(264, 1, 100) == 128
     assert [widths.fitted(264, size, 2**16) for size in (1, 1000, 10**9)] == [
         2**16,
         2**12,

@@ -1,7 +1,6 @@
 import subprocess
 import sys
 
-import jax
 import numpy as np
 import psutil
 import pytest
@@ -69,19 +68,13 @@ def test_an_axis_with_a_results_name_is_kept_apart():
     np.testing.assert_allclose(result.abscissa, -result.frequency_axis)
 
 
-def test_new_values_cause_no_new_compilation():
-    compiled = []
-
-    def note(event, *_, **__):
-        compiled.extend([event] if event.endswith("backend_compile_duration") else [])
-
+def test_new_values_cause_no_new_compilation(monkeypatch, tmp_path):
+    monkeypatch.setenv("DDESWEEP_CACHE", str(tmp_path))
     model = at_zero({"u": "-a*u(t - p) - u(t - q) - u(t - p - q) + u^3"}, a=1, p=1, q=1)
-    jax.monitoring.register_event_duration_secs_listener(note)
     run(model, axes={"p": span(0, 2, 128), "q": span(0, 1, 128)})
-    first = len(compiled)
+    first = set(tmp_path.rglob("*.kernel"))
     run(model, parameters={"a": 0.4}, axes={"p": span(1, 9, 150), "q": span(0, 3, 130)})
-    jax.monitoring.unregister_event_duration_listener(note)
-    assert len(compiled) == first > 0
+    assert set(tmp_path.rglob("*.kernel")) == first != set()
 
 
 def test_a_store_is_kept_unless_the_user_asks(tmp_path):

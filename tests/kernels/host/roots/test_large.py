@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from helpers import run, span
+from scipy.special import lambertw
+
+from ddesweep.checking.run import check_run
+from ddesweep.kernels.host.roots import grid, survey
+from ddesweep.kernels.host.roots.points import Points
+
+SIZE = 16
+WEIGHTS = np.random.default_rng(3).normal(size=(SIZE, SIZE)) / 3
+
+
+def modes(weights, tau):
+    """Of x′ = −x + W·x(t − τ): Lambert's function at each eigenvalue of W."""
+    gains = np.linalg.eigvals(weights)[:, None] * tau * np.exp(tau)
+    return lambertw(gains, np.arange(-6, 7)).ravel() / tau - 1
+
+
+@pytest.mark.parametrize(
+    ("weights", "unit"),
+    [
+        (WEIGHTS, 1),
+        (WEIGHTS, 1e-25),
+        (WEIGHTS, 1e12),
+        (-0.8 * (np.roll(np.eye(SIZE), 1, 0) + np.roll(np.eye(SIZE), -1, 0)), 1),
+    ],
+)
+def test_networks_in_any_units_and_with_double_roots(monkeypatch, weights, unit):
+    slow, count = [], survey.count
+    monkeypatch.setattr(
+        survey, "count", lambda *given, **more: slow.extend(given[1]) or count(*given, **more)
+    )
+    taus, sizes = np.linspace(0.2, 4, 30), np.geomspace(1e-9, 1e9, SIZE)
+    matrices = np.stack([-np.eye(SIZE), weights * sizes[:, None] / sizes])[..., None] / unit
+    points = Points(matrices[..., 0] != 0, matrices, np.zeros(30, int), unit * taus[None])
+    with np.errstate(all="ignore"):
+        (roots,), counts = grid.grid_spectrum(points, np.arange(30), 1, False)
+    assert len(slow) < 10
+    for tau, root, unstable in zip(taus, roots, counts, strict=True):
+        exact = modes(weights, tau)
+        assert root.real * unit == pytest.approx(exact.real.max(), abs=1e-10)
+        assert unstable == np.sum(exact.real > 0)
+
+
+def test_a_network_written_term_by_term_is_handled_in_arrays(monkeypatch):
+    def drive(i):
+        return "".join(
+            f" {w:+.17g}*g*x{j}(t - tau)" for j, w in enumerate(WEIGHTS[i]) if (i, j) != (2, 5)
+        )
+
+    equations = {f"x{i}": f"-x{i} - x{i}^{2 + i % 2} + tanh(0{drive(i)})" for i in range(SIZE)}
+    model = {
+        "equations": equations,
+        "parameters": {"tau": 1, "g": 1},
+        "equilibrium": dict.fromkeys(equations, 0),
+        "history": {name: 0.01 * (1 + i) for i, name in enumerate(equations)},
+    }
+    weights = WEIGHTS.copy()
+    weights[2, 5] = 0
+    result = run(model, axes={"g": [0.5, 1], "tau": span(1, 2, 8)})
+    exact = [[modes(g * weights, tau).real.max() for tau in result.tau.values] for g in (0.5, 1)]
+    np.testing.assert_allclose(result.abscissa, exact, atol=1e-10)
+
+    config = {"model": model, "task": "simulate", "simulate": {"t_end": 3, "lyapunov": 0}}
+    rolled = check_run(config)
+    monkeypatch.setattr("ddesweep.kernels.model.network_system._MANY_NODES", np.inf)
+    plain = check_run(config)
+    assert [each.task.system.in_arrays for each in (rolled, plain)] == [True, False]
+    assert rolled.layout.identity == plain.layout.identity
+    slots, values = np.random.default_rng(0).normal(size=(2, SIZE, 5)), np.ones((2, 5))
+    np.testing.assert_allclose(
+        *(each.task.system.rates(np, slots, values) for each in (rolled, plain))
+    )
