@@ -87,7 +87,8 @@ class Compiled(Generic[Result]):
 def _fetched(key: str, device: Any) -> Any:
     if contents := disk.fetch(key):
         with suppress(Exception):  # whatever XLA has against it, it can be compiled again
-            return deserialize_and_load(*pickle.loads(contents), execution_devices=[device])
+            image, arguments, results = pickle.loads(contents)
+            return deserialize_and_load(image, arguments, results, execution_devices=[device])
     return None
 
 

@@ -35,7 +35,9 @@ class Shared:
 
 def take(tree: Tree, lanes: np.ndarray | list[Any] | slice) -> Tree:
     """The lanes that numbers, a mask or a slice choose, of every array in `tree`."""
-    numbers = np.flatnonzero(lanes) if np.asarray(lanes).dtype == bool else lanes
+    numbers: Any = lanes
+    if not isinstance(lanes, slice) and np.asarray(lanes).dtype == bool:
+        numbers = np.flatnonzero(lanes)
 
     def taken(leaf: Any) -> Any:
         if isinstance(leaf, Shared):
@@ -43,6 +45,11 @@ def take(tree: Tree, lanes: np.ndarray | list[Any] | slice) -> Tree:
         return leaf[..., numbers] if isinstance(numbers, slice) else np.take(leaf, numbers, axis=-1)
 
     return jax.tree.map(taken, tree)
+
+
+def shared(tree: Tree, which: np.ndarray) -> Tree:
+    """As `take`, with no copy, for a compiled kernel."""
+    return jax.tree.map(lambda leaf: Shared(leaf, which), tree)
 
 
 def put(tree: Tree, lanes: np.ndarray, values: Tree) -> None:

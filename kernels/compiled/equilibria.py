@@ -75,7 +75,7 @@ def refined(system: System, guess: States, parameters: Parameters) -> Refined:
         )
         return number + 1, state, near, ~near.solved
 
-    zero = jnp.zeros_like(guess)
+    zero: Array = jnp.zeros_like(guess)
     first = np.int32(0), guess, Local(zero, zero[:, None] + zero, zero), zero[0] == 0
     _, state, near, _ = jax.lax.while_loop(
         lambda carry: (carry[0] <= _STEPS) & carry[3].any(), step, first

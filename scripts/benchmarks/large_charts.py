@@ -42,11 +42,9 @@ def _process(model: dict[str, Any], **config: Any) -> tuple[Cost, xr.Dataset]:
         return cost, ddesweep.open(f"{folder}/a.zarr").load()
 
 
-def _chart(
-    label: str, model: dict[str, Any], side: int, stop: float = 4.0
-) -> tuple[float, xr.Dataset]:
+def _chart(label: str, model: dict[str, Any], side: int) -> tuple[float, xr.Dataset]:
     cost, result = _process(
-        model, axes=dict.fromkeys(_DELAYS, {"start": 0, "stop": stop, "num": side})
+        model, axes={name: {"start": 0, "stop": 4, "num": side} for name in _DELAYS}
     )
     each, failed = cost.seconds / side**2, int((result.status != 0).sum())
     report(
@@ -80,12 +78,15 @@ def dense() -> None:
 
 
 def sparse() -> None:
-    """A corner of a ring's chart, with the spacing of 32×32 over [0, 4]²."""
+    """One point of a ring."""
     rate = (
         "-u[i] - 1.2*tanh(u[i](t - tau1)) + (0.5 + 0.1*sin(i))*tanh(u[mod(i + 199, 200)](t - tau2))"
         " - 0.3*tanh(u[mod(i + 1, 200)](t - tau2))"
     )
-    _chart("a ring of 200", {"indices": {"i": 200}, "equations": {"u[i]": rate}}, 6, 4 * 5 / 31)
+    cost, result = _process({"indices": {"i": 200}, "equations": {"u[i]": rate}})
+    report(
+        "a ring of 200", f"{cost.seconds:.0f} s, {cost.peak_gb:.2f} GB; status {int(result.status)}"
+    )
 
 
 def diffusion() -> None:

@@ -10,7 +10,7 @@ from ddesweep.kernels.status import Status
 
 _LANES = 8192
 _WORTH_INTERPOLATING = 1024
-_POST_SPACING = 24
+_POST_SPACING = 48
 
 
 def follow(

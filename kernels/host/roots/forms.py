@@ -1,4 +1,4 @@
-"""The two forms of the characteristic function, behind one interface for the tracker."""
+"""The forms of the characteristic function, behind one interface for the tracker."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -28,7 +28,7 @@ from ddesweep.kernels.shapes import Reals
 _COMPILED_STEPS = 20_000
 _NUMPY_STEPS = 300  # and one more for each lane, which share a step's cost
 _SURVEY_SAMPLES = 4000
-_MANY_STATES = 12
+MANY_STATES = 12
 
 
 Function = Linearisation | QuasiPolynomial  # det Δ at some points, in either form
@@ -78,9 +78,9 @@ def forms_for(points: Points, compiled: bool) -> list[Form]:
     in_numpy = Form(points.linearisation, partial(matrix.polish, by_lapack), count, width(), 3e-2)
     if points.terms is not None and (points.expands_well or not compiled):
         kernels, lanes = _polynomial_kernels(points.terms, compiled), width(expanded=True)
-        function = partial(points.quasi_polynomial, shared=compiled)
+        function = partial(points.quasi_polynomial, is_shared=compiled)
         return [Form(function, *kernels, lanes, 1e-6, True, compiled), in_numpy]
-    if size >= _MANY_STATES and points.neutral is None:
+    if size >= MANY_STATES and points.neutral is None:
         from ddesweep.kernels.host.roots.large import Network
 
         network = Network(points)

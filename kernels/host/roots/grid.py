@@ -9,7 +9,7 @@ from ddesweep.kernels.batching.lanes import parts, put, take
 from ddesweep.kernels.compiled.roots.types import AXIS_BAND, MAX_COUNT_SAMPLES, UNPROVED
 from ddesweep.kernels.host.roots.collocation import approximate_roots, chain_length, root_bound
 from ddesweep.kernels.host.roots.dense import dense_spectrum
-from ddesweep.kernels.host.roots.forms import Form, forms_for
+from ddesweep.kernels.host.roots.forms import MANY_STATES, Form, forms_for
 from ddesweep.kernels.host.roots.points import Points
 from ddesweep.kernels.host.roots.prediction import predicted
 from ddesweep.kernels.host.roots.spectrum import Spectrum, listed
@@ -18,7 +18,7 @@ from ddesweep.kernels.host.roots.tiles import by_tiles
 from ddesweep.kernels.host.roots.tracking import Tracked, count_at, track
 from ddesweep.kernels.status import INFINITELY_MANY
 
-_REFINEMENT = 64  # points of a lattice for each point of the next coarser one
+_REFINEMENTS = (64, 36)  # points of a lattice for each point of the next coarser one
 _SEEDINGS = ((256, 24), (16, 48), (1, 96))  # which share of the failures, and the highest degree
 _MAX_SEED_SIZE = 600
 _SPREADS = 8
@@ -29,13 +29,13 @@ _LEFT_TO_FINER = (
 )
 _WIDE_SPREAD = 1e4  # of the rates
 # On coarse lattices a root has far to go before it is the rightmost. They keep this many more, and one
-# for each state.
+# for each of the first few states.
 _SPARE_ROOTS = 4
 
 
 def grid_spectrum(points: Points, grid: np.ndarray, wanted: int, compiled: bool) -> Spectrum:
     """The checked spectrum at grid[grid >= 0]. `grid` holds the points' numbers, and -1 in gaps."""
-    lattice = _Lattice(points, forms_for(points, compiled), grid, wanted, wanted + 1)
+    lattice = _Lattice(points, forms_for(points, compiled), grid, wanted)
     if len(lanes := lattice.lanes) * points.pattern.shape[1] <= _FEW:
         return plain_spectrum(points, lanes, wanted)
     spectrum = lattice.spectrum()
@@ -89,14 +89,17 @@ class _Lattice:
     """Tracks `rows` roots at the points of `grid`, in the order of grid[grid >= 0]."""
 
     def __init__(
-        self, points: Points, forms: list[Form], grid: np.ndarray, wanted: int, rows: int
+        self, points: Points, forms: list[Form], grid: np.ndarray, wanted: int, finest: bool = True
     ) -> None:
-        self.points, self.forms, self.grid = points, forms, grid
-        self.wanted, self.rows = wanted, rows
+        self.points, self.forms, self.grid, self.wanted = points, forms, grid, wanted
         self.used = grid >= 0
         self.lanes = grid.ravel() if self.used.all() else grid[self.used]
-        self.finest, self.spare = rows == wanted + 1, _SPARE_ROOTS + points.pattern.shape[1]
-        self.stride = max(2, round(_REFINEMENT ** (1 / max(1, sum(n > 1 for n in grid.shape)))))
+        size, axes = points.pattern.shape[1], max(1, sum(length > 1 for length in grid.shape))
+        self.finest, self.spare = finest, _SPARE_ROOTS + min(size, MANY_STATES)
+        # Crowded roots change places sooner, and a count costs more beside one more root.
+        is_crowded = size >= MANY_STATES
+        self.rows = wanted + (1 + is_crowded if finest else self.spare)
+        self.stride = max(2, round(_REFINEMENTS[is_crowded] ** (1 / axes)))
 
     @cached_property
     def cells(self) -> np.ndarray:
@@ -115,7 +118,7 @@ class _Lattice:
         parents, known, which = self._coarser()
         spectrum = by_tiles(points, self.lanes, self.used, self.stride, parents, which)
         left = np.flatnonzero(spectrum.n_unstable < 0)
-        rest = _Lattice(points, self.forms, self.lanes[left], self.wanted, self.rows)
+        rest = _Lattice(points, self.forms, self.lanes[left], self.wanted)
         rest._from_parents(parents, known, which[left])
         if len(rest._failed()) <= _LEFT_TO_DENSE:
             put(spectrum, left, rest._listed())
@@ -177,7 +180,7 @@ class _Lattice:
         coarse = self.grid[
             np.ix_(*(np.minimum(np.arange(0, n, stride) + stride // 2, n - 1) for n in shape))
         ]
-        lattice = _Lattice(self.points, self.forms, coarse, self.wanted, self.wanted + self.spare)
+        lattice = _Lattice(self.points, self.forms, coarse, self.wanted, finest=False)
         parents = Tracked.empty(lattice.rows, coarse.size)
         put(parents, lattice.cells, lattice.solve())
         places = np.ix_(*(np.arange(n) // stride for n in shape))

@@ -6,7 +6,7 @@ are entry by entry, which suits very unequal rates, and it takes the points that
 
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import zgetrf, zgetri
@@ -28,6 +28,7 @@ class _Own(NamedTuple):
     """What one linearisation gives all of its points."""
 
     matrices: np.ndarray  # [1 + m, n, n]
+    turned: np.ndarray  # [n², 1 + m]: their transposes
     spectral: np.ndarray  # [1 + m]: the norms of the skew part of A₀, and of the others
     frobenius: np.ndarray  # [1 + m]
 
@@ -51,7 +52,10 @@ class Network:
         matrices = np.ascontiguousarray(conditioned(self.points.matrices[..., [number]])[..., 0])
         turning = np.concatenate([0.5 * (matrices[:1] - matrices[:1].mT), matrices[1:]])
         return _Own(
-            matrices, np.linalg.norm(turning, 2, (1, 2)), np.linalg.norm(matrices, axis=(1, 2))
+            matrices,
+            matrices.mT.reshape(len(matrices), -1).T.astype(complex),
+            np.linalg.norm(turning, 2, (1, 2)),
+            np.linalg.norm(matrices, axis=(1, 2)),
         )
 
     def polish(self, system: Linearisation, guess: Split) -> Polished:
@@ -65,7 +69,7 @@ class Network:
         own = [self._known[each] for each in system.matrices.tolist()]
         decays = np.exp(-line * np.vstack([0 * line, system.delays]))
         spectral, reach = (
-            (np.transpose([each[k] for each in own]) * decays).sum(axis=0) for k in (1, 2)
+            (np.transpose([each[k] for each in own]) * decays).sum(axis=0) for k in (2, 3)
         )
         ends = matrix.Ends(
             self.size, reach, matrix.above(spectral, reach, line), partial(self._remaining, system)
@@ -74,8 +78,8 @@ class Network:
             partial(self._resolvent, for_newton=False), system, line, most, known, ends
         )
 
-    def _deltas(self, system: Linearisation, point: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-        """A few lanes of one linearisation at a time, its matrices, exp(−λτₖ) [lanes, 1 + m] and Δ [lanes, n, n].
+    def _deltas(self, system: Linearisation, point: np.ndarray) -> Iterator[tuple[Any, ...]]:
+        """A few lanes of one linearisation at a time, its `_Own`, exp(−λτₖ) [lanes, 1 + m] and Δ [lanes, n, n].
 
         Lanes whose `point` is NaN are left out.
         """
@@ -90,11 +94,11 @@ class Network:
             ):
                 delta = -waves[lanes] @ flat
                 delta[:, :: size + 1] += point[lanes, None]
-                yield lanes, matrices, waves[lanes], delta.reshape(-1, size, size)
+                yield lanes, self._known[number], waves[lanes], delta.reshape(-1, size, size)
 
     def _resolvent(self, system: Linearisation, point: np.ndarray, for_newton: bool) -> Resolvent:
-        """Newton's method needs no norms, and the count needs neither `slope_squared` nor `noise`."""
-        shape, slots = point.shape, 1 + len(system.delays)
+        """Newton's method needs no norms, its probes no `slope_squared` either, and the count neither that nor `noise`."""
+        shape, slots, is_probe = point.shape, 1 + len(system.delays), point.ndim > 1
         system, point = take(system, np.arange(point.size) % shape[-1]), point.ravel()
         # Δ⁻¹ comes first, and then each Δ⁻¹·Aₖ without its wave.
         traces, gram = (
@@ -102,27 +106,32 @@ class Network:
             np.full((len(point), slots, slots), np.nan, complex),
         )
         phase, noise = np.full((2, len(point)), np.nan)
-        for lanes, matrices, waves, delta in self._deltas(system, point):
-            products = np.empty((len(lanes), slots, *delta.shape[1:]), complex)
+        for lanes, (matrices, turned, *_), waves, delta in self._deltas(system, point):
+            products = np.empty((len(lanes), 1 if is_probe else slots, *delta.shape[1:]), complex)
             phase[lanes] = _invert(delta, products[:, 0])
-            # A·Δ⁻¹ has the trace of Δ⁻¹·A, bounds det(I + E) as well, and is a product of real arrays.
-            np.matmul(matrices[1:], products[:, :1].view(float), out=products[:, 1:].view(float))
-            traces[:, lanes], flat = (
-                np.einsum("lkii->kl", products),
-                products.reshape(len(lanes), slots, -1),
+            flat = products.reshape(*products.shape[:2], -1)
+            traces[0, lanes], traces[1:, lanes] = (
+                np.einsum("lii->l", products[:, 0]),
+                (flat[:, 0] @ turned[:, 1:]).T,
             )
+            if not is_probe:
+                # A·Δ⁻¹ bounds det(I + E) as well as Δ⁻¹·A does, and is a product of real arrays.
+                np.matmul(
+                    matrices[1:], products[:, :1].view(float), out=products[:, 1:].view(float)
+                )
             if not for_newton:
                 gram[lanes] = np.vecdot(flat[:, :, None], flat[:, None])
                 continue
-            gram[lanes] = flat @ products.mT.reshape(flat.shape).mT
+            if not is_probe:
+                gram[lanes] = flat @ products.mT.reshape(flat.shape).mT
             sizes = (
                 np.abs(waves)
                 * (1 + np.abs(point[lanes]) * np.vstack([0 * lanes, system.delays[:, lanes]])).T
             )
-            inverse = np.abs(products[:, 0])
-            terms = inverse.reshape(len(lanes), -1) @ np.abs(matrices).mT.reshape(slots, -1).T
+            entries = np.abs(products[:, 0])
+            terms = entries.reshape(len(lanes), -1) @ np.abs(turned)
             noise[lanes] = (terms * sizes).sum(axis=1) + np.abs(point[lanes]) * np.einsum(
-                "lii->l", inverse
+                "lii->l", entries
             )
         waves = np.exp(-point * np.vstack([0 * system.rate, system.delays]))
         weights = waves * np.vstack([1 + 0 * system.rate, system.delays])  # of each in Δ⁻¹·Δ′
@@ -158,7 +167,7 @@ def _invert(matrices: np.ndarray, inverses: np.ndarray) -> np.ndarray:
     for lane, each in enumerate(matrices):
         factors, exchanges[lane], _ = zgetrf(each.T, overwrite_a=True)
         pivots[lane] = factors.diagonal()
-        inverses[lane] = zgetri(factors, exchanges[lane], lwork=32 * size, overwrite_lu=True)[0].T
+        inverses[lane] = zgetri(factors, exchanges[lane], lwork=size, overwrite_lu=True)[0].T
     phase = np.angle(pivots).sum(axis=1) + np.pi * (exchanges != np.arange(size)).sum(axis=1)
     return np.where((pivots != 0).all(axis=1), phase, np.nan)
 

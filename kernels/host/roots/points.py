@@ -7,7 +7,7 @@ import numpy as np
 
 from ddesweep.kernels.batching import widths
 from ddesweep.kernels.batching.compiling import WORTH_FUSING, Batched
-from ddesweep.kernels.batching.lanes import Shared, take
+from ddesweep.kernels.batching.lanes import shared, take
 from ddesweep.kernels.compiled.roots.expansion import expand, terms_of
 from ddesweep.kernels.compiled.roots.scales import both_rates
 from ddesweep.kernels.compiled.roots.types import Linearisation, QuasiPolynomial, Terms
@@ -109,12 +109,12 @@ class Points:
             matrices, self.delays[:, lanes], *scales, neutral, take(self.edge, lanes)
         )
 
-    def quasi_polynomial(self, lanes: np.ndarray | slice, shared: bool = False) -> QuasiPolynomial:
+    def quasi_polynomial(
+        self, lanes: np.ndarray | slice, is_shared: bool = False
+    ) -> QuasiPolynomial:
         """The chosen points' expanded determinants. For a compiled kernel, the coefficients can be `Shared`."""
         which, delays, slow, edge = take((self.which, self.delays, self._slow, self.edge), lanes)
-        coefficients, magnitudes = (
-            Shared(part, which) if shared else take(part, which) for part in self._expanded
-        )
+        coefficients, magnitudes = (shared if is_shared else take)(self._expanded, which)
         return QuasiPolynomial(coefficients, magnitudes, delays, self.rates.take(which), slow, edge)
 
     @cached_property

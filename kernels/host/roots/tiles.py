@@ -7,7 +7,7 @@ import numpy as np
 
 from ddesweep.kernels.batching import widths
 from ddesweep.kernels.batching.compiling import Batched
-from ddesweep.kernels.batching.lanes import Shared, take
+from ddesweep.kernels.batching.lanes import shared, take
 from ddesweep.kernels.compiled.elementary import EPSILON, Split
 from ddesweep.kernels.compiled.roots.polynomial import ROUNDINGS, Box
 from ddesweep.kernels.compiled.roots.tiles import Rightmost, Tile, count_in_box, rightmost
@@ -42,13 +42,12 @@ def by_tiles(
     assert points.terms is not None
     count, polish = _kernels(points.terms)
     is_whole = np.array_equal(lanes, np.arange(len(points.which)))
-    function = points.quasi_polynomial(slice(None) if is_whole else lanes, shared=True)
+    function = points.quasi_polynomial(slice(None) if is_whole else lanes, is_shared=True)
     tile = _counted(count, *_boxes(function, used, stride), parents)
-    shared = Tile(
-        *(Shared(each, tiles) for each in tile[:3]),
-        Split(*(Shared(each, tiles) for each in tile.guesses)),
+    (root, counts), roots = (
+        polish(function, shared(tile, tiles)),
+        np.empty((1, len(lanes)), complex),
     )
-    (root, counts), roots = polish(function, shared), np.empty((1, len(lanes)), complex)
     roots.real, roots.imag = root
     return Spectrum(roots, counts)
 
