@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from soaking.charts import check_networks, check_tiles
 from soaking.fates import check_attractors
 from soaking.periodic import check_floquet
 from soaking.relays import check_relays
@@ -24,6 +25,8 @@ CHECKS = {
     "term_runs": check_term_runs,
     "attractors": check_attractors,
     "stiff": partial(check_simulations, stiff_share=1.0),
+    "tiles": check_tiles,
+    "networks": check_networks,
 }
 
 

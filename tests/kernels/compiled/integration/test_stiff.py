@@ -43,22 +43,20 @@ def test_a_fast_filter_twenty_decades_away_changes_nothing_and_hides_no_growth()
         "history": {"x": "start", "y": "1e-20*(start > 1)"},
         "positive": True,
     }
-    result = simulate(model, {"start": [0.5, 1 + 1e-9]}, t_end=1000)
-    assert meanings(result.regime) == ["periodic"] * 2
+    result = simulate(model, {"start": [0.5, 1 + 1e-9, 1 + 2e-9]}, t_end=1000)
+    assert meanings(result.regime) == ["periodic"] * 3
     assert result.period.values == pytest.approx(4.4027436514, rel=1e-6)
     assert result.maximum.values == pytest.approx(
-        np.array([[1, 1e-20]] * 2) * 2.9018147826, rel=1e-6
+        np.array([[1, 1e-20]] * 3) * 2.9018147826, rel=1e-6
     )
 
 
-@pytest.mark.slow
 def test_the_oregonator():
     result = simulate(OREGONATOR, t_end=100.5, rtol=1e-8)
     assert result.final.values == pytest.approx([2.7498530e-10, 3.5590490e-7], rel=3e-8)
     assert result.steps < 10_000
 
 
-@pytest.mark.slow
 def test_doses_and_tangents_with_a_fast_exchange():
     """In the limit a = b, and a′ = 5·dose − a/20."""
     equations = {

@@ -106,7 +106,6 @@ def test_refusals(equations, settings, message):
         attractors({"equations": equations, "history": dict.fromkeys(equations, 0.5)}, **settings)
 
 
-@pytest.mark.slow
 def test_a_symmetric_history_does_not_keep_an_unstable_cycle():
     """In step, each is Hutchinson's cycle, which this coupling makes unstable."""
     equations = {"x": "2*x*(1 - x(t - 1)) + c*x*(y - x)", "y": "2*y*(1 - y(t - 1)) + c*y*(x - y)"}
@@ -123,7 +122,6 @@ def test_a_symmetric_history_does_not_keep_an_unstable_cycle():
         assert result.period.item() == pytest.approx(other.period.item(), rel=1e-6)
 
 
-@pytest.mark.slow
 def test_forced_cycles_their_exponents_and_a_late_dose():
     model = {
         "equations": {"x": "1.4*x*(1 - x(t - 1)/(1 + e*cos(pi*t)))"},
@@ -142,14 +140,12 @@ def test_forced_cycles_their_exponents_and_a_late_dose():
     assert attractors(dosed).maximum.item() == pytest.approx(-1, rel=1e-5)
 
 
-@pytest.mark.slow
 def test_a_torus_whose_first_state_is_periodic():
     equations = {"x": "-2*x(t - 1)*(1 + x)", "y": "-0.6*y(t - 2.9)*(1 + y) + 0.01*x"}
     result = attractors({"equations": equations, "history": {"x": 0.1, "y": 0.1}})
     assert meanings(result.regime) == "quasi_periodic"
 
 
-@pytest.mark.slow
 def test_yang_and_lins_model_is_bistable():
     result = attractors(
         "hastings_powell_conversion", {"tau1": [1.0, 1.1, 1.5]}, {"tau2": 3.4364}, histories=16
@@ -163,7 +159,6 @@ def test_yang_and_lins_model_is_bistable():
     assert result.attractor_period[1].max() == pytest.approx(31.690473404, rel=1e-6)
 
 
-@pytest.mark.slow
 def test_lis_doubled_cycle_and_a_conserved_total():
     result = attractors("stage_structured", {"tau1": [3.1]}, {"tau2": 0.6}, newton=False)
     assert result.period.item() == pytest.approx(5.3602882453, rel=1e-6)
