@@ -225,7 +225,7 @@ class _Lattice:
             guesses = np.vstack([guesses, own])
         # The last form is slower on many points, but keeps its digits where the expanded determinant
         # cancels: at multiple roots, and among very unequal rates.
-        multiple = source.multiplicity.max(axis=0) > 1
+        multiple = (source.multiplicity.max(axis=0) > 1) & (order < MANY_STATES)
         skips = np.zeros(len(chosen), bool)
         if self.forms[0].expanded and self.forms[0].compiled:
             skips = source.multiplicity[: self.wanted].max(axis=0) > 1
