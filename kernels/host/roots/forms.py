@@ -28,7 +28,7 @@ from ddesweep.kernels.shapes import Reals
 _COMPILED_STEPS = 20_000
 _NUMPY_STEPS = 300  # and one more for each lane, which share a step's cost
 _SURVEY_SAMPLES = 4000
-MANY_STATES = 12
+MANY_STATES, _TOO_MANY_TO_COMPILE = 12, 21
 
 
 Function = Linearisation | QuasiPolynomial  # det Δ at some points, in either form
@@ -80,7 +80,7 @@ def forms_for(points: Points, compiled: bool) -> list[Form]:
         kernels, lanes = _polynomial_kernels(points.terms, compiled), width(expanded=True)
         function = partial(points.quasi_polynomial, is_shared=compiled)
         return [Form(function, *kernels, lanes, 1e-6, True, compiled), in_numpy]
-    if size >= MANY_STATES and points.neutral is None:
+    if size >= (_TOO_MANY_TO_COMPILE if compiled else MANY_STATES) and points.neutral is None:
         from ddesweep.kernels.host.roots.large import Network
 
         network = Network(points)
