@@ -1,4 +1,4 @@
-"""Looks up the names in a parsed expression: inlines definitions and finds the delays.
+"""Looks up the names in a parsed expression, and inlines definitions.
 
 Under an index, an expression is bound for all the index's values at once, each of them a row.
 """
@@ -10,7 +10,7 @@ from typing import NoReturn
 import numpy as np
 
 from ddesweep.kernels.errors import ModelError, suggest
-from ddesweep.kernels.model.data import MAX_ENTRIES, MAX_STATES, Data
+from ddesweep.kernels.model.data import MAX_ENTRIES, Data
 from ddesweep.kernels.model.expression import TIME, Node, as_text, evaluate, number
 from ddesweep.kernels.model.functions import (
     ARGUMENTS,
@@ -21,9 +21,10 @@ from ddesweep.kernels.model.functions import (
     hint_for,
 )
 from ddesweep.kernels.model.integral_binding import IntegralBinder
-from ddesweep.kernels.model.integrals import AGE, FIRST_NODES
-from ddesweep.kernels.model.memory import MAX_ORDER, Chain
-from ddesweep.kernels.model.names import Context, Names, Term
+from ddesweep.kernels.model.integrals import FIRST_NODES
+from ddesweep.kernels.model.lag_binding import LagBinder, total_lag
+from ddesweep.kernels.model.memory_binding import MemoryBinder
+from ddesweep.kernels.model.names import Context, Names
 from ddesweep.kernels.model.rows import constant, element, picked
 
 MAX_OPERATIONS = 200_000
@@ -31,7 +32,6 @@ MAX_DEPTH = 120
 
 _CONSTANTS = {"pi": math.pi, "π": math.pi}
 _NOT_FINITE = {"nan", "inf", "infinity"}
-_NOW = ("-", Node("name", TIME))
 
 
 class Scope:
@@ -39,9 +39,10 @@ class Scope:
 
     def __init__(self, names: Names, nodes: int = FIRST_NODES) -> None:
         self.names, self.states = names, list(names.states)  # `memory` adds states
-        self.chains: dict[tuple[Node, Node, int], Chain] = {}
         self.operations = self.depth = 0
         self.integrals = IntegralBinder(self._visit, self._folded, self._fail, nodes)
+        self.lags = LagBinder(self._visit, self._fail)
+        self.memories = MemoryBinder(self._visit, self._read, self._fail, names, self.states)
         self.where, self.offers_states = "", False
 
     def bind(
@@ -118,7 +119,7 @@ class Scope:
         if name in names.definitions:
             return self._inlined(name, (), (), here)
         if name == TIME and here.lag:
-            return Node("sum", "+-", (Node("name", TIME), _total(here.lag)))
+            return Node("sum", "+-", (Node("name", TIME), total_lag(here.lag)))
         if name == TIME or name in names.parameters:
             return Node("name", name)
         if name in names.families or name in names.arrays:
@@ -163,7 +164,7 @@ class Scope:
 
     def _read(self, numbers: np.ndarray, here: Context) -> Node:
         """The states with those numbers, as they were the context's lag ago."""
-        delay = (_total(here.lag),) if here.lag else ()
+        delay = (total_lag(here.lag),) if here.lag else ()
         if np.all(numbers == numbers[0]) and not any(part.size for part in delay):
             return Node("state", self.states[numbers[0]], delay)
         return Node("state", Data(np.broadcast_to(numbers, here.size)), delay)
@@ -175,10 +176,10 @@ class Scope:
         if len(indices) != len(key.indices):
             self._fail(f"'{name}' takes {len(key.indices) or 'no'} index. Write {key.label}.")
         formals = key.arguments
-        if formals == (TIME,) and (not arguments or self._is_past(arguments[0], here)):
+        if formals == (TIME,) and (not arguments or self.lags.is_past(arguments[0], here)):
             formals = ()  # g(t) is the same as g
         if arguments and not formals:
-            here, arguments = self._earlier(name, arguments, here), ()
+            here, arguments = self.lags.earlier(name, arguments, here), ()
         if len(arguments) != len(formals):
             self._fail(
                 f"{name}({', '.join(formals)}) takes {len(formals)} arguments, not {len(arguments)}."
@@ -213,7 +214,7 @@ class Scope:
         numbers = names.families[name][places]
         for row in np.flatnonzero(numbers < 0):
             self._fail(f"{name}{[int(place[row]) for place in places]} has no equation. Add one.")
-        then = self._earlier(name, tuple(times), here) if times else here
+        then = self.lags.earlier(name, tuple(times), here) if times else here
         return self._slope(target.label, numbers, then) if is_slope else self._read(numbers, then)
 
     def _places(
@@ -243,7 +244,7 @@ class Scope:
     def _call(self, node: Node, here: Context) -> Node:
         name, operands, names = node.label, node.operands, self.names
         if name in here.arguments or name in names.states or self._is_slope(name, names.states):
-            return self._name(name, self._earlier(name, operands, here))
+            return self._name(name, self.lags.earlier(name, operands, here))
         if name in names.definitions:
             return self._inlined(name, (), operands, here)
         if name in names.tables:
@@ -254,7 +255,11 @@ class Scope:
             self._fail(f"'{name}' needs an index. Write {name}[…].")
         if name in names.parameters and name not in OLDEST:
             self._fail(f"'{name}' is a parameter, not a function. For a product write {name}*(…).")
-        special = {"memory": self._memory, "sum": self._sum, "integral": self.integrals.bound}
+        special = {
+            "memory": self.memories.bound,
+            "sum": self._sum,
+            "integral": self.integrals.bound,
+        }
         if name in special:
             return special[name](operands, here)
         if name not in FUNCTIONS and name not in CONDITIONS:
@@ -328,69 +333,6 @@ class Scope:
         bound = self._visit(body, inside.at(rows.ravel()))
         return self._folded(Node("total", Data(kept), (bound,)))
 
-    def _memory(self, operands: tuple[Node, ...], here: Context) -> Node:
-        if len(operands) not in (2, 3):
-            self._fail(
-                "write memory(x, mean, order), with order 1 for the weak kernel and 2 for the strong."
-            )
-        now = here._replace(lag=())
-        source, mean, order = [*(self._visit(part, now) for part in operands), number(1)][:3]
-        if not source.is_plain or source.uses(AGE) or mean.uses(AGE):
-            self._fail(
-                "memory(…) takes only constant delays, and no integral. Give that part an equation of its own."
-            )
-        if order.kind != "number" or order.label not in range(1, MAX_ORDER + 1):
-            self._fail(
-                f"the order of memory(…) must be written as a whole number from 1 to {MAX_ORDER}."
-            )
-        if mean.moves:
-            self._fail(
-                "the mean of memory(…) cannot depend on a state or on t. Use numbers and parameters."
-            )
-        lasts = [
-            self._chain(element(source, row, self.states), element(mean, row), int(order.label))
-            for row in range(max(1, source.size, mean.size))
-        ]
-        numbers = {name: place for place, name in enumerate(self.states)}
-        return self._read(np.array([numbers[last] for last in lasts]), here)
-
-    def _chain(self, source: Node, mean: Node, order: int) -> str:
-        """The last state of that chain."""
-        if (key := (source, mean, order)) not in self.chains:
-            stem = f"memory{len(self.chains) + 1}_"
-            while any(
-                name.startswith(stem) for name in (*self.names.states, *self.names.parameters)
-            ):
-                stem += "_"
-            self.chains[key] = Chain(source, mean, tuple(f"{stem}{k + 1}" for k in range(order)))
-            self.states += self.chains[key].states
-            if len(self.states) > MAX_STATES:
-                self._fail(f"memory(…) passes the limit of {MAX_STATES:,} states. Lower its order.")
-        return self.chains[key].states[-1]
-
-    def _is_past(self, time: Node, here: Context) -> bool:
-        terms = _terms(self._visit(time, here._replace(lag=())), "-")
-        return [term for term in terms if term[1].moves] == [_NOW]
-
-    def _earlier(self, name: str, arguments: tuple[Node, ...], here: Context) -> Context:
-        """`here`, at the time t − delay that is the one argument."""
-        if len(arguments) != 1:
-            self._fail(f"{name}(…) takes one time. Write decimals with a point, not a comma.")
-        bound = self._visit(arguments[0], here._replace(lag=(), narrows=False))
-        terms = list(_terms(bound, "-"))
-        if _NOW not in terms:
-            remedy = f"{name}(t - (t - …))" if bound.uses(TIME) else f"{name}*(…) for a product"
-            self._fail(f"the time in {name}(…) must be t − delay. Write {remedy}.")
-        terms.remove(_NOW)
-        if here.lag and any(term.moves for _, term in terms):  # the delay itself is as it was then
-            terms = list(_terms(self._visit(arguments[0], here._replace(narrows=False)), "-"))
-            terms.remove(_NOW)
-            return here._replace(lag=tuple(terms))
-        fixed = all(term.kind == "number" for _, term in terms)
-        if fixed and sum(term.label * (1 if sign == "+" else -1) for sign, term in terms) < -1e-15:
-            self._fail(f"{name}({as_text(bound)}) reads the future. Write {name}(t - delay).")
-        return here._replace(lag=here.lag + tuple(terms))
-
 
 def _spread(node: Node, rows: np.ndarray) -> Node:
     """As `picked`, but what takes any work is done once, before its rows are picked."""
@@ -406,17 +348,3 @@ def _weights(node: Node, names: Names) -> Iterator[Node]:
     elif node.kind == "product" or (node.kind == "sum" and len(node.operands) == 1):
         for symbol, part in zip(node.label, node.operands, strict=True):
             yield from _weights(part, names) if symbol != "/" else ()
-
-
-def _terms(node: Node, sign: str) -> Iterator[Term]:
-    if node.kind != "sum":
-        yield sign, node
-        return
-    for inner, operand in zip(node.label, node.operands, strict=True):
-        yield from _terms(operand, "+" if inner == sign else "-")
-
-
-def _total(terms: tuple[Term, ...]) -> Node:
-    # Sorted, so that tau1 + tau2 and tau2 + tau1 are one delay.
-    signs, operands = zip(*sorted(terms, key=repr), strict=True)
-    return operands[0] if signs == ("+",) else Node("sum", "".join(signs), operands)

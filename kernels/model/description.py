@@ -135,7 +135,7 @@ def build_model(
         positive=_truth(entries.get("positive", False), f"{where}: positive"),
         period=_period(entries.get("period"), scope, f"{where}: period"),
         names=names,
-        chains=tuple(scope.chains.values()),
+        chains=tuple(scope.memories.chains.values()),
         mapping=entries,
     )
     for kind in entries.keys() & DATA_KEYS:
@@ -176,7 +176,7 @@ def _system(sections: Sections, scope: Scope) -> System:
             sides.append(
                 (np.array([numbers[key._replace(order=order).label] for key in members]), bound)
             )
-    links = [node for chain in scope.chains.values() for node in chain.equations()]
+    links = [node for chain in scope.memories.chains.values() for node in chain.equations()]
     states, parameters = tuple(scope.states), tuple(scope.names.parameters)
     is_plain = all(node.is_plain for _, node in sides)
     if is_plain and not scope.names.families and not any(node.size for _, node in sides):
@@ -234,7 +234,7 @@ def _for_all_states(sections: Sections, scope: Scope, section: str) -> tuple[Nod
                 f"{sections.where}: {section} has no value for '{state}'. Give one for each state."
             )
         nodes[state] = nodes.get(state) or slope_of(nodes[state[:-1]])
-    for chain in scope.chains.values():
+    for chain in scope.memories.chains.values():
         nodes |= chain.values(nodes)
     return tuple(nodes[state] for state in scope.states)
 
