@@ -127,10 +127,8 @@ class Stability(EquilibriumTask):
                 parameters=problem.vectors(values)[:, todo]
             )
             delays = self.system.delay_values(np, at_points.parameters, at_points.state)
-        points, is_whole = (
-            points_of(self.system, rest, at_todo(which), delays),
-            len(todo) == len(counts),
-        )
+        points = points_of(self.system, rest, at_todo(which), delays)
+        is_whole = len(todo) == len(counts)
         grid = todo.reshape(shape or (1,)) if is_whole else np.full(shape or (1,), -1)
         if not is_whole:
             grid.ravel()[todo] = np.arange(len(todo))

@@ -24,9 +24,8 @@ _MAX_SEED_SIZE = 600
 _SPREADS = 8
 _FEW = 200  # points times states, which the dense method solves before tracking has got going
 _LEFT_TO_DENSE = 4
-_LEFT_TO_FINER = (
-    0.75  # of a coarse lattice. On a finer one, the solved points are near enough to spread from
-)
+# Of a coarse lattice. On a finer one, the solved points are near enough to spread from.
+_LEFT_TO_FINER = 0.75
 _WIDE_SPREAD = 1e4  # of the rates
 # On coarse lattices a root has far to go before it is the rightmost. They keep this many more, and one
 # for each of the first few states.

@@ -8,13 +8,13 @@ import numpy as np
 from ddesweep.kernels.batching import widths
 from ddesweep.kernels.batching.compiling import Batched
 from ddesweep.kernels.batching.lanes import shared, take
-from ddesweep.kernels.compiled.elementary import EPSILON, Split
+from ddesweep.kernels.compiled.elementary import EPSILON
 from ddesweep.kernels.compiled.roots.polynomial import ROUNDINGS, Box
 from ddesweep.kernels.compiled.roots.tiles import Rightmost, Tile, count_in_box, rightmost
 from ddesweep.kernels.compiled.roots.types import AXIS_BAND, QuasiPolynomial, Terms
 from ddesweep.kernels.host.roots.points import Points
 from ddesweep.kernels.host.roots.spectrum import Spectrum, number_right_of
-from ddesweep.kernels.host.roots.tracking import Tracked
+from ddesweep.kernels.host.roots.tracking import Tracked, as_guess
 
 _MOST_ROOTS = 4  # that are polished at each point. More would cost as much as its own count
 
@@ -44,10 +44,8 @@ def by_tiles(
     is_whole = np.array_equal(lanes, np.arange(len(points.which)))
     function = points.quasi_polynomial(slice(None) if is_whole else lanes, is_shared=True)
     tile = _counted(count, *_boxes(function, used, stride), parents)
-    (root, counts), roots = (
-        polish(function, shared(tile, tiles)),
-        np.empty((1, len(lanes)), complex),
-    )
+    root, counts = polish(function, shared(tile, tiles))
+    roots = np.empty((1, len(lanes)), complex)
     roots.real, roots.imag = root
     return Spectrum(roots, counts)
 
@@ -122,7 +120,4 @@ def _counted(
             is_proved = count(*take((middle, box, trial), lanes), expected) == expected
             lanes = lanes[is_proved]
             line[lanes], total[lanes], is_open[lanes] = trial[lanes], expected[is_proved], False
-    guesses = roots[:_MOST_ROOTS]
-    # From a real guess Newton's method stays real, and would miss two real roots that have merged.
-    imag = np.where(guesses.imag == 0, 1e-3 * np.abs(guesses.real), guesses.imag)
-    return Tile(line, total, at_axis, Split(guesses.real.copy(), imag))
+    return Tile(line, total, at_axis, as_guess(roots[:_MOST_ROOTS]))

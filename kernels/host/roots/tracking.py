@@ -136,10 +136,13 @@ def _beside_zero(form: Form, function: Function, line: np.ndarray, counted: Coun
     return counted
 
 
+def as_guess(root: np.ndarray) -> Split:
+    """From a real guess Newton's method stays real, and would miss two real roots that have merged."""
+    return Split(root.real, np.where(root.imag == 0, 1e-3 * np.abs(root.real), root.imag))
+
+
 def _polish(form: Form, function: Function, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    # From a real guess Newton's method stays real, and would miss two real roots that have merged.
-    imag = np.where(guess.imag == 0, 1e-3 * np.abs(guess.real), guess.imag)
-    found = form.polish(function, Split(guess.real, imag))
+    found = form.polish(function, as_guess(guess))
     roots = np.where(found.multiplicity > 0, found.real + 1j * found.imag, _NO_ROOT)
     return roots, found.multiplicity.astype(np.int16)
 

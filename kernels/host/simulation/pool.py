@@ -48,10 +48,8 @@ class Pool:
         controls, inputs, lanes = take(start[:3], np.maximum(points, 0))
         lanes.motion.phase[points < 0] = Phase.FINISHED
         self._load(np.arange(len(first)), take(start, first))
-        most, is_limited = (
-            _ROUNDS[1] if engine.idles else _UNWATCHED_ROUNDS,
-            self.max_steps < np.inf,
-        )
+        is_limited = self.max_steps < np.inf
+        most = _ROUNDS[1] if engine.idles else _UNWATCHED_ROUNDS
         most = setup.doubt_shape[0] // STEPS_PER_ROUND if setup.implicit else most
         while np.any(busy := points >= 0):
             # Often enough that few lanes idle, and seldom enough that the host costs little.
