@@ -11,7 +11,7 @@ from zarr.storage import LocalStore
 import ddesweep.analysis.accessor  # noqa: F401  # whoever has a result has `result.dde`
 from ddesweep.analysis.store.attributes import with_attributes
 from ddesweep.analysis.store.chunks import CheckedFolder, lost_blocks, lost_coordinates
-from ddesweep.analysis.store.layout import FORMAT_VERSION, STATUS, Variable
+from ddesweep.analysis.store.layout import FORMAT_VERSION, REASON, STATUS, Variable
 from ddesweep.analysis.store.metadata import is_begun, is_copy, is_result, read_attributes
 from ddesweep.analysis.store.netcdf import open_netcdf
 from ddesweep.analysis.store.places import Place, absolute, locate
@@ -66,7 +66,8 @@ def _open_zarr(path: Place) -> xr.Dataset | None:
         lengths = dict(zip(dataset["status"].dims, attributes["ddesweep"]["chunks"], strict=True))
         for name, array in dataset.items():
             if lengths.keys() <= set(array.dims):
-                fill = (STATUS if name == "status" else Variable("", array.dtype.name)).fill
+                is_coded = name == "status" or array.attrs.get("role") == REASON.role
+                fill = (STATUS if is_coded else Variable("", array.dtype.name)).fill
                 dataset[name] = _blanked(array.variable, lost, lengths, fill)
     return dataset
 

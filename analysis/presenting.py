@@ -32,7 +32,9 @@ def _numbers(dataset: xr.Dataset) -> list[str]:
     """The real variables that have a value at each point, floats first."""
     axes = set(axes_of(dataset))
     names = [str(name) for name, array in dataset.items() if axes <= set(array.dims)]
-    names = [name for name in names if name != "status"]
+    names = [
+        name for name in names if name != "status" and dataset[name].attrs.get("role") != "reason"
+    ]
     return [name for kinds in ("f", "iub") for name in names if dataset[name].dtype.kind in kinds]
 
 
@@ -77,7 +79,7 @@ class Presenter(NamedTuple):
     draw: Callable[[xr.Dataset, Canvas], Any] = first_variable
     rows: Callable[[xr.Dataset, bool], Rows | None] = lambda dataset, special: None
     needs: Collection[str] = ()  # variables and dimensions. A slice without one gets the defaults
-    unresolved: str = ""  # the usual causes of that status
+    unresolved: str = ""  # the usual causes of that status, for points that record no reason
 
 
 PRESENTERS: dict[str, Presenter] = {}  # of users' own tasks

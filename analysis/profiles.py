@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 
 from ddesweep.analysis.figures.slicing import sliced
-from ddesweep.analysis.reading import axes_of, require_task
+from ddesweep.analysis.reading import axes_of, require_task, with_role
 from ddesweep.kernels.errors import InputError
-from ddesweep.kernels.status import REMEDIES, Status
+from ddesweep.kernels.reasons import remedy_for
+from ddesweep.kernels.status import Status
 
 
 def cycle(
@@ -43,12 +44,9 @@ def cycle(
         raise InputError("this result has no numbered points. Pick values on its axes, by name.")
     one = one.compute()
     if one["profile_time"].isnull().any():
-        status = Status(int(one["status"]))
-        why = (
-            f"its status is {status.name.lower()} ({REMEDIES[status]})"
-            if status
-            else "it is not a cycle"
-        )
+        status, reason = Status(int(one["status"])), with_role(one, "reason")
+        remedy = remedy_for(status if reason is None else int(reason), task)
+        why = f"its status is {status.name.lower()} ({remedy})" if status else "it is not a cycle"
         raise InputError(f"this point has no profile: {why}.")
     facts = {name: one[name] for name in ("value", "period", "n_unstable") if name in one}
     profile = one["profile"].assign_coords({"time": one["profile_time"], **facts})

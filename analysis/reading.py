@@ -34,6 +34,14 @@ def axes_of(dataset: xr.Dataset) -> list[str]:
     return [str(name) for name in dataset["status"].dims]
 
 
+def with_role(dataset: xr.Dataset, role: str) -> xr.DataArray | None:
+    """The variable `reason`, `error` or `evidence`, under whatever name the user's own names left it.
+
+    It is None for a store from a release that did not have it, and for a slice without it.
+    """
+    return next((array for array in dataset.values() if array.attrs.get("role") == role), None)
+
+
 def pieces(array: xr.DataArray) -> Iterator[np.ndarray]:
     """The values of `array`, a few chunks at a time."""
     if array.chunks is None or not array.size:

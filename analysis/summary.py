@@ -1,10 +1,13 @@
 """A few lines of text about a result."""
 
+from collections.abc import Iterator
+
 import xarray as xr
 
 from ddesweep.analysis.presenting import presented
-from ddesweep.analysis.reading import axes_of, tally
-from ddesweep.kernels.status import REMEDIES, Status
+from ddesweep.analysis.reading import axes_of, tally, with_role
+from ddesweep.kernels.reasons import Reason, remedy_for, status_of
+from ddesweep.kernels.status import Status
 
 _BEGUN_BY_0_1 = "ddesweep 0.1 began this store, and could mark a wrong point ok; run it again with overwrite=true"
 
@@ -16,6 +19,22 @@ def status_counts(dataset: xr.Dataset) -> dict[str, int]:
     }
 
 
+def _status_lines(dataset: xr.Dataset, usual_causes: str) -> Iterator[str]:
+    """A line for each reason that occurs, with its status, its count and its remedy.
+
+    `usual_causes` is the advice for points that are `unresolved` for no recorded reason.
+    """
+    reasons = with_role(dataset, "reason")
+    counts = tally(dataset["status"] if reasons is None else reasons)
+    for code in sorted(counts, key=lambda code: (status_of(code), code)):
+        status, remedy = Status(status_of(code)), remedy_for(code, dataset.attrs["task"])
+        if code == Status.UNRESOLVED and usual_causes:
+            remedy = f"the answer failed its check; {usual_causes}"
+        elif code != status:
+            remedy = f"{Reason(code).name.lower()}: {remedy}"
+        yield f"  {status.name.lower():8} {counts[code]:,}" + (f" ({remedy})" if remedy else "")
+
+
 def summarise(dataset: xr.Dataset) -> str:
     """The grid, the statuses and the main finding."""
     presenter, dataset = presented(dataset)
@@ -25,11 +44,7 @@ def summarise(dataset: xr.Dataset) -> str:
         f"{task} of {dataset.attrs['model'].get('name', 'model')} "
         + (f"on {grid} = {total:,} points" if total > 1 else "at one point")
     ]
-    for name, count in status_counts(dataset).items():
-        remedy = REMEDIES.get(Status[name.upper()])
-        if name == "unresolved" and presenter.unresolved:
-            remedy = f"the answer failed its check; {presenter.unresolved}"
-        lines.append(f"  {name:8} {count:,}" + (f" ({remedy})" if remedy else ""))
+    lines += _status_lines(dataset, presenter.unresolved)
     if dataset.attrs.get("versions", {}).get("ddesweep", "").startswith("0.1."):
         lines.append(f"  {'caution':8} {_BEGUN_BY_0_1}")
     return "\n".join(

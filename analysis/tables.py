@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ddesweep.analysis.presenting import presented
-from ddesweep.analysis.reading import axes_of
+from ddesweep.analysis.reading import axes_of, with_role
 from ddesweep.analysis.store.places import writing
 from ddesweep.kernels.errors import InputError
 
@@ -47,8 +47,11 @@ def _parts(dataset: xr.Dataset, special: bool) -> Iterator[pd.DataFrame]:
             f"a table needs '{mark}' along '{row}', which this slice lacks. Keep it, as with isel({row}=[0])."
         )
     listed = (str(name) for name in dataset.data_vars if not row or row in dataset[name].dims)
+    # Columns that a release adds go last, where they move no other.
+    added = (with_role(dataset, role) for role in ("reason", "evidence"))
+    last = ["status", *(str(array.name) for array in added if array is not None)]
     names = sorted(
-        set(listed) - {*left_out, "status"},
+        set(listed) - {*left_out, *last},
         key=lambda name: ([*leading, name].index(name), name),
     )
     labels = [name for name in dataset[mark].dims if name in dataset.coords]
@@ -56,12 +59,12 @@ def _parts(dataset: xr.Dataset, special: bool) -> Iterator[pd.DataFrame]:
     step = max(1, _CELLS_AT_A_TIME * length // max(1, dataset[mark].size))
     for start in range(0, length, step):
         part = (
-            dataset[[*names, "status"]]
+            dataset[[*names, *last]]
             .isel({axis: slice(start, start + step) for axis in axes[:1]})
             .compute()
         )
         used, columns = part[mark] >= 0, {}
-        for name in (*labels, *names, "status"):
+        for name in (*labels, *names, *last):
             for heading, array in _columns(str(name), part[name], used):
                 columns[heading] = array.broadcast_like(used).values[used.values]
         yield pd.DataFrame(columns)

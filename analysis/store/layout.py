@@ -12,6 +12,7 @@ import numpy as np
 
 from ddesweep.analysis.store.attributes import escaped
 from ddesweep.analysis.store.blocks import Block, Blocks
+from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import Status
 
 FORMAT_VERSION = 1
@@ -31,6 +32,8 @@ class Variable:
     axes: tuple[str, ...] | None = None  # if it depends on only some of the axes
     codes: type[IntEnum] | None = None
     padded: bool = False  # a list of varying length, most of which may be fill
+    # The usual name of a variable that is newer than users' own names, and so gives way to them.
+    role: str = ""
 
     @property
     def point_bytes(self) -> int:
@@ -40,7 +43,7 @@ class Variable:
     @property
     def fill(self) -> Any:
         """What it holds where there is no answer."""
-        if self.codes is Status:
+        if self.codes in (Status, Reason):
             return int(Status.PENDING)
         return {"f": np.nan, "c": complex(np.nan, np.nan), "i": -1, "b": False}[
             np.dtype(self.dtype).kind
@@ -49,10 +52,11 @@ class Variable:
     @property
     def attributes(self) -> dict[str, Any]:
         """Its attributes, in the CF convention."""
+        described = {"long_name": self.meaning} | ({"role": self.role} if self.role else {})
         if self.codes is None:
-            return {"long_name": self.meaning}
+            return described
         return {
-            "long_name": self.meaning,
+            **described,
             "flag_values": [int(code) for code in self.codes],
             "flag_meanings": " ".join(code.name.lower() for code in self.codes),
         }
@@ -64,6 +68,7 @@ def in_lists(**room: int) -> Callable[..., Variable]:
 
 
 STATUS = Variable("whether the point has a checked answer", "int8", codes=Status)
+REASON = Variable("which check the point failed", "int8", codes=Reason, role="reason")
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ddesweep.analysis.store.blocks import Blocks
-from ddesweep.analysis.store.layout import STATUS, Layout, Variable
+from ddesweep.analysis.store.layout import REASON, STATUS, Layout, Variable
 from ddesweep.kernels.errors import InputError
 from ddesweep.kernels.model.expression import Node, as_text
 from ddesweep.tasks.base import Task
@@ -23,10 +23,25 @@ MAX_BLOCKS = 10**7
 
 def layout_for(task: Task, config: dict[str, Any], defaulted: frozenset[str]) -> Layout:
     """`config` is the resolved run, and `defaulted` are the task's settings that it left alone."""
-    variables = task.variables() | {"status": STATUS}
+    variables = _named([*task.variables().items(), ("reason", REASON)], task.problem.axes)
+    variables["status"] = STATUS
     blocks = _blocks(task, variables.values(), config["block_size"])
     identity = _identity(task, config["task"])
     return Layout(blocks, task.problem.axes, task.labels(), variables, config, identity, defaulted)
+
+
+def _named(variables: list[tuple[str, Variable]], axes: Collection[str]) -> dict[str, Variable]:
+    """The variables by their names in the store.
+
+    One with a `role` gets `_result` added to its name where an axis or another variable has that name.
+    """
+    taken = {*axes, *(name for name, variable in variables if not variable.role)}
+    named = {}
+    for name, variable in variables:
+        while variable.role and name in taken:
+            name += "_result"
+        named[name] = variable
+    return named
 
 
 def _blocks(task: Task, variables: Collection[Variable], block_size: int | None) -> Blocks:

@@ -14,10 +14,11 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ddesweep.analysis.store.blocks import Block, Blocks, shape_of
-from ddesweep.analysis.store.layout import Layout
+from ddesweep.analysis.store.layout import REASON, Layout
 from ddesweep.clusters.feeding import Outcome
 from ddesweep.kernels.batching.devices import keep_off_accelerators, using
 from ddesweep.kernels.errors import CoarseRuleError, DdesweepError
+from ddesweep.kernels.reasons import status_of
 from ddesweep.storage.saving import save_block
 from ddesweep.tasks.base import Task
 
@@ -97,8 +98,10 @@ class Work:
                 return self._in_parts(part, points // 4, self.layout.variables)
             finer = replace(self, task=_finer(task))
             return finer._in_parts(part, finer.task.block_points()[1], self.layout.variables)
+        codes = flat["status"].astype(np.int8, copy=False)
+        flat["status"] = status_of(codes) if codes.any() else codes
         return {
-            name: np.moveaxis(flat[name], -1, 0)
+            name: np.moveaxis(codes if variable == REASON else flat[variable.role or name], -1, 0)
             .reshape(self.layout.shape_over(name, shape_of(part)))
             .astype(variable.dtype, copy=False)
             for name, variable in self.layout.variables.items()

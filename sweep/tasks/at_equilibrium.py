@@ -8,6 +8,7 @@ import numpy as np
 from ddesweep.checking.problem import Problem
 from ddesweep.kernels.errors import InputError, ModelError
 from ddesweep.kernels.model.description import Model
+from ddesweep.kernels.reasons import status_of
 from ddesweep.kernels.status import Status
 from ddesweep.tasks.base import Task
 
@@ -69,7 +70,7 @@ class EquilibriumTask(Task):
     def linearised(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The equilibrium [n, lanes], its matrices [1 + m, n, n, lanes] and a status."""
         rest = self.at_rest(parameters)
-        return rest.state, rest.matrices, rest.status
+        return rest.state, rest.matrices, status_of(rest.status)
 
     def at_rest(self, parameters: np.ndarray) -> "AtRest":
         """The same, with any neutral terms."""

@@ -38,7 +38,7 @@ class Task(ABC):
 
     @abstractmethod
     def variables(self) -> dict[str, Variable]:
-        """The results, apart from `status`."""
+        """The results, apart from `status` and `reason`."""
 
     def labels(self) -> dict[str, np.ndarray]:
         """Coordinates for the variables' own dimensions."""
@@ -55,5 +55,5 @@ class Task(ABC):
     def compute(self, block: Block) -> dict[str, np.ndarray]:
         """Every variable and `status` on `block`, with the points flattened on the last axis.
 
-        It must give the same bits each time.
+        `status` holds a `Status`, or a `Reason` that says more. It must give the same bits each time.
         """
