@@ -8,7 +8,9 @@ from ddesweep.kernels.batching.lanes import ranks, take
 from ddesweep.kernels.batching.loops import select
 from ddesweep.kernels.host.equilibria.continuation import follow
 from ddesweep.kernels.host.switching.family import Family
+from ddesweep.kernels.host.switching.landmarks import features_along
 from ddesweep.kernels.host.switching.zeros import find_zeros
+from ddesweep.kernels.reasons import Reason, status_of
 from ddesweep.kernels.status import Status
 
 _EDGE = 1e-7  # of the part that exists: how far to keep from its end, where it is singular
@@ -46,6 +48,8 @@ def extent(family: Family) -> tuple[np.ndarray, np.ndarray]:
         low + sample_places(family.ranges[0], 65) * (high - low), home.clip(low, high)
     )
     grid = grid[:, None] + 0.0 * family.lanes
+    features = features_along(family, family.lanes, grid, with_states=False)
+    grid = features.added_to(grid)
     if family.branch.positive:
         grid = np.sort(np.vstack([grid, _between_sign_changes(family, grid)]), axis=0)
 
@@ -56,8 +60,8 @@ def extent(family: Family) -> tuple[np.ndarray, np.ndarray]:
     first, last = present.argmax(axis=0), len(grid) - 1 - present[::-1].argmax(axis=0)
     in_one_piece = present.sum(axis=0) == last - first + 1
     # A stretch that merely failed its check is not the end of the branch.
-    unresolved = status == Status.UNRESOLVED
-    in_one_piece &= ~np.any(
+    unresolved = status_of(status) == Status.UNRESOLVED
+    has_failed = np.any(
         unresolved[1:] & unresolved[:-1] & (np.diff(grid, axis=0) > 1e-4 * (high - low)), axis=0
     )
     states = sample.state.reshape(-1, *grid.shape)
@@ -65,14 +69,20 @@ def extent(family: Family) -> tuple[np.ndarray, np.ndarray]:
     pairs = (part.reshape(len(states), -1) for part in (states[:, :-1], states[:, 1:]))
     in_one_piece[links.lane[jumps(family, links, *pairs)]] = False
     absent = sample.absent.reshape(grid.shape).all(axis=0)
-    status = np.select([absent, in_one_piece], [status.max(axis=0), Status.OK], Status.UNRESOLVED)
+    cause = np.where(unresolved, status, Status.OK).max(axis=0)
+    status = np.select(
+        [~features.is_complete, absent, has_failed | ~present.any(axis=0), in_one_piece],
+        [Reason.TOO_MANY_FEATURES, status.max(axis=0), cause, Status.OK],
+        Reason.EQUILIBRIUM_JUMPS,
+    )
 
     inner, outer = np.stack([first, last]), np.stack([first - 1, last + 1])
     side, lanes = np.nonzero((status == Status.OK) & (outer >= 0) & (outer < len(grid)))
     brackets = (grid[rows[side, lanes], lanes][None] for rows in (inner, outer))
     ends[side, lanes] = last_present(family, Links(lanes, *brackets), 7)[0]
     ends[side, lanes] += (1 - 2 * side) * _EDGE * (ends[1] - ends[0])[lanes]
-    return ends, np.where((status == Status.OK) & ~(ends[0] < ends[1]), Status.UNRESOLVED, status)
+    status[(status == Status.OK) & ~(ends[0] < ends[1])] = Reason.SINGULAR_EQUILIBRIUM
+    return ends, status
 
 
 def _between_sign_changes(family: Family, grid: np.ndarray) -> np.ndarray:
@@ -113,9 +123,10 @@ def jumps(
     Halving an interval halves a smooth change, and leaves a jump whole.
     """
     change, size = np.abs(last - first), np.maximum(np.abs(first), np.abs(last))
-    typical = np.zeros((len(family.lanes), len(size)))
-    np.fmax.at(typical, links.lane, size.T)
-    least = np.where(change > 1e-6 * typical[links.lane].T, 0.2 * change, np.inf)
+    # A change counts beside the state's other changes, whatever its offset, unless it is rounding.
+    slight = np.zeros((len(family.lanes), len(size)))
+    np.fmax.at(slight, links.lane, np.clip(1e-5 * change, 1e-9 * size, 1e-6 * size).T)
+    least = np.where(change > slight[links.lane].T, 0.2 * change, np.inf)
     which = np.flatnonzero(np.isfinite(least).any(axis=0))
     (lane, low, high), first, last, least = take((links, first, last, least), which)
     broken = []

@@ -20,6 +20,7 @@ from ddesweep.kernels.host.roots.grid import grid_spectrum, unstable_counts
 from ddesweep.kernels.host.roots.multiples import whole_multiples
 from ddesweep.kernels.host.roots.points import Points
 from ddesweep.kernels.model.expression import degree
+from ddesweep.kernels.reasons import Reason, status_of
 from ddesweep.kernels.status import Status
 
 _PROBES = np.array(
@@ -46,7 +47,7 @@ class Sample(NamedTuple):
     @property
     def absent(self) -> np.ndarray:
         """[points]: where there is nothing to search, as opposed to a check that failed."""
-        return (self.status != Status.OK) & (self.status != Status.UNRESOLVED)
+        return (self.status != Status.OK) & (status_of(self.status) != Status.UNRESOLVED)
 
 
 class Change(NamedTuple):
@@ -182,7 +183,7 @@ class Family:
             status[(status == Status.OK) & (strongest(neutral) > _STRONGEST_NEUTRAL)] = (
                 Status.ESSENTIAL
             )
-        status[unsummed(self.system, rest)] = Status.UNRESOLVED
+        status[unsummed(self.system, rest)] = Reason.NARROW_KERNEL
         matrices[..., status != Status.OK] = np.nan
         delays = self.system.unclipped_delays(np, parameters, state)
         return Sample(lanes, values, parameters, state, matrices, delays, status, neutral)
@@ -200,8 +201,8 @@ class Family:
         self, lanes: np.ndarray, values: np.ndarray, parameters: np.ndarray
     ) -> Equilibria:
         """Where two branches cross, or at a pole, Newton's method is at a loss, but the neighbours are not."""
-        state, status = follow(self.branch, parameters, at_pole=Status.UNRESOLVED)
-        singular = np.flatnonzero(status == Status.UNRESOLVED)
+        state, status = follow(self.branch, parameters, at_pole=Reason.SINGULAR_EQUILIBRIUM)
+        singular = np.flatnonzero(status_of(status) == Status.UNRESOLVED)
         if len(singular):
             (far, low, high, farther), _ = self._neighbours(lanes[singular], values[:, singular], 0)
             smooth = np.abs(far + farther - low - high) <= 0.01 * np.abs(high - low)

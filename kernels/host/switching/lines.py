@@ -8,10 +8,13 @@ from ddesweep.kernels.batching.lanes import put, ranks, take
 from ddesweep.kernels.host.switching.candidates import Candidates, from_frequencies, from_real_parts
 from ddesweep.kernels.host.switching.extent import extent
 from ddesweep.kernels.host.switching.family import Family
+from ddesweep.kernels.host.switching.landmarks import jumps_between
 from ddesweep.kernels.host.switching.normal_form import describe
-from ddesweep.kernels.status import Status
+from ddesweep.kernels.reasons import Reason, status_of
+from ddesweep.kernels.status import NormalForm, Status
 
 _SAME = 1e-10  # crossings this close, as a share of the range, are at one value
+_BESIDE = 1e-12  # of a value: far more than rounding moves a jump
 _CLEAR = 1e-9  # of the slow scale: a count is trusted with the roots this far off the axis
 
 
@@ -38,7 +41,7 @@ class Lines(NamedTuple):
             np.full(lanes, -1),
             np.full((2, lanes), np.nan),
             np.full(lanes, -1),
-            np.full(lanes, Status.UNRESOLVED),
+            np.full(lanes, Reason.UNEXPLAINED_COUNT),
         )
         return cls(*(np.full((room, lanes), blank) for blank in blanks), *rest)  # type: ignore[call-arg]
 
@@ -52,17 +55,40 @@ def find_crossings(family: Family, room: int) -> Lines:
     if family.multiples is not None and len(lanes):
         candidates, never_crossed = from_frequencies(family, lanes, room + 2)
         put(result, lanes, take(checked(family, candidates, lanes, ends, room), lanes))
-        answered = lanes[result.status[lanes] != Status.UNRESOLVED]
+        answered = lanes[status_of(result.status[lanes]) != Status.UNRESOLVED]
         result.always_stable[answered] = 0
         # Counted from just left of the axis, since a root at zero is one at every delay.
         quiet = np.intersect1d(answered[result.at_start[answered] == 0], never_crossed)
         result.always_stable[quiet] = family.counts(take(family.corner, quiet), -_CLEAR) == 0
         lanes = np.setdiff1d(lanes, answered)
     for part in (lanes[start : start + 128] for start in range(0, len(lanes), 128)):
-        candidates, failed = from_real_parts(family, part, ends[:, part])
-        part = np.setdiff1d(part, failed)
+        candidates, failed = from_real_parts(family, part, ends[:, part], result.status)
+        candidates, part = _with_jumps(family, candidates), np.setdiff1d(part, failed)
         put(result, part, take(checked(family, candidates, part, ends, room), part))
     return result
+
+
+def _sides(family: Family, values: np.ndarray) -> np.ndarray:
+    """[2, points]: values just below and just above, with no other crossing between."""
+    step = np.maximum(_SAME * np.diff(family.ranges[0]), _BESIDE * np.abs(values))
+    return np.clip([values - step, values + step], *family.ranges[0])
+
+
+def _with_jumps(family: Family, candidates: Candidates) -> Candidates:
+    """Mark with a NaN frequency the candidates at which the equations jump, and roots leap the axis."""
+    lane, value, omega = candidates
+    at_jump = np.flatnonzero(jumps_between(family, lane, _sides(family, value)))
+    if len(at_jump):
+        sample = family.at(lane[at_jump], value[None, at_jump])
+        omega[at_jump[describe(family, sample, omega[at_jump]).multiplicity == 0]] = np.nan
+    return candidates
+
+
+def _leaps(family: Family, lanes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """[points]: how many more roots are unstable after a jump than before. NaN without both counts."""
+    counts = family.counts(family.at(np.tile(lanes, 2), _sides(family, values).reshape(1, -1)))
+    before, after = np.where(counts < 0, np.nan, counts).reshape(2, -1)
+    return after - before
 
 
 def _distinct(family: Family, candidates: Candidates) -> Candidates:
@@ -96,6 +122,14 @@ def checked(
     result = Lines.unknown(room, total)
     jumps, speed = np.zeros((room, total), int), np.full((room + 2, total), np.inf)
     sound = np.isin(family.lanes, lanes)
+    if (is_jump := np.isnan(found.omega)).any():
+        (lane, value, _), row = take((found, rank), is_jump)
+        leaps = _leaps(family, lane, value)
+        sound[lane[np.isnan(leaps)]] = False
+        jumps[row, lane], result.value[row, lane] = np.nan_to_num(leaps), value
+        result.kind[row, lane] = NormalForm.NOT_SMOOTH
+        found, rank = take((found, rank), ~is_jump)
+    listed = np.isfinite(result.value).sum(axis=0) + np.bincount(found.lane, minlength=total)
     if len(rank):
         sample, cells = family.at(found.lane, found.value[None]), (rank, found.lane)
         crossing = describe(family, sample, found.omega)
@@ -119,10 +153,11 @@ def checked(
     )
     running = np.vstack([np.zeros(total, int), np.cumsum(jumps, axis=0)])
     lowest, highest = np.full(total, np.inf), np.full(total, -np.inf)
+    uncounted = lanes[:0]
     if len(gap):
         # In each gap, and at both ends of the range, so that the outer gaps can hide nothing.
         first = gap == 0
-        last = (gap == np.bincount(found.lane, minlength=total)[lane]) & ~overflow[lane]
+        last = (gap == listed[lane]) & ~overflow[lane]
         values = np.concatenate(
             [
                 edges[gap, lane] + 0.487 * widths[gap, lane],
@@ -132,7 +167,8 @@ def checked(
         )
         gap, lane = (np.concatenate([array, array[first], array[last]]) for array in (gap, lane))
         counts = family.counts(family.at(lane, values[None]))
-        sound[lane[counts < 0]] = False
+        uncounted = lane[counts < 0]
+        sound[uncounted] = False
         np.minimum.at(lowest, lane, counts - running[gap, lane])
         np.maximum.at(highest, lane, counts - running[gap, lane])
     sound &= (lowest == highest) & (lowest + running.min(axis=0) >= 0)
@@ -144,4 +180,5 @@ def checked(
     result.at_start[:], result.ends[:] = counts[0], (ends[0], stop)
     result.status[:] = np.where(overflow, Status.OVERFLOW, Status.OK)
     put(result, ~sound, Lines.unknown(room, 1))
+    result.status[uncounted] = Reason.ROOTS_NOT_COUNTED
     return result
