@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from ddesweep.tasks.periodic import require_continuous
 from ddesweep.tasks.simulate import Simulate, SimulateSettings
 
 _SAMPLES = 32  # of the grid
+_MOST_CORNERS = 256
 _PHASES = 257
 _SPANS = (300, 3000, 30_000)  # of a simulation, in the model's time scale
 _MOST_STEPS = 300_000
@@ -84,7 +86,7 @@ def chosen_method(problem: Problem, setting: Setting, together: bool) -> Atlas |
         at_rest and (model.guess or not model.history or _is_linear(setting, resting))
     ):
         shaping = np.isin(system.parameters, list(shaping_names(model)))
-        least = pulse_intervals(system, resting).max() if together else 0.0
+        least = _pulse_intervals(model, setting, lattice, samples) if together else 0.0
         return Direct(together and len(system.states) <= MOST_STATES, shaping, least)
     require_continuous(model)
     for parameters in (_home(problem, samples), lattice.parameters(lattice.nodes[:1])):
@@ -94,6 +96,16 @@ def chosen_method(problem: Problem, setting: Setting, together: bool) -> Atlas |
         f"no solution of '{model.name}' with its period was found at its own parameters. "
         "Give a guess at its mean under 'equilibrium', or a 'history' that settles on it."
     )
+
+
+def _pulse_intervals(
+    model: Model, setting: Setting, lattice: Lattice, samples: np.ndarray
+) -> float:
+    """Return the intervals that the grid's narrowest pulse needs. That is usually in a corner."""
+    corners = np.array(list(product(*({0, length - 1} for length in lattice.shape))))
+    points = np.hstack([samples, lattice.parameters(corners[:_MOST_CORNERS])])
+    resting = plain_orbit(setting, rest_state(model, points), points)
+    return float(pulse_intervals(setting.system, resting).max())
 
 
 def _is_linear(setting: Setting, resting: Orbit) -> bool:

@@ -3,7 +3,15 @@
 import numpy as np
 
 from ddesweep.kernels.batching.loops import namespace
-from ddesweep.kernels.compiled.cycles.scheme import Orbit, Stencil, read, scheme, stencil
+from ddesweep.kernels.compiled.cycles.scheme import (
+    AT_ITS_BREAK,
+    Orbit,
+    Stencil,
+    node_phases,
+    read,
+    scheme,
+    stencil,
+)
 from ddesweep.kernels.model.expression import Node
 from ddesweep.kernels.model.system import System
 from ddesweep.kernels.shapes import Array, Float
@@ -16,8 +24,25 @@ def read_lags(system: System, orbit: Orbit) -> Float[Array, "reads lanes"]:
     return delays[system.reads[:, 0].astype(int)] / orbit.period
 
 
-def lags_at(system: System, orbit: Orbit, phases: Array) -> Array:
-    """[reads, ..., lanes]: the same at `phases` [..., lanes], or what broadcasts to that."""
+def lags_at_nodes(system: System, orbit: Orbit) -> Array:
+    """Return `lags_at` the collocation nodes.
+
+    An interval's last node is its right edge, where a delay may jump, as a sampled controller's
+    does. The equation there needs the limit from the left, so its clock is set back a little.
+    """
+    phases = node_phases(orbit.edges, orbit.degree)
+    if not (system.has_varying_delays and system.has_switches):
+        return lags_at(system, orbit, phases)
+    clock = phases.copy()
+    clock[:, -1] -= np.minimum(2 * AT_ITS_BREAK, orbit.widths / 100)
+    return lags_at(system, orbit, phases, clock)
+
+
+def lags_at(system: System, orbit: Orbit, phases: Array, clock: Array | None = None) -> Array:
+    """Return the delays in periods, [reads, ..., lanes], at `phases` [..., lanes], or what broadcasts to that.
+
+    The explicit time `t` is taken at the phases `clock`, where those are given.
+    """
     inner = [1] * (phases.ndim - 1)
     if not system.has_varying_delays:
         return read_lags(system, orbit).reshape(-1, *inner, len(orbit.period))
@@ -39,7 +64,8 @@ def lags_at(system: System, orbit: Orbit, phases: Array) -> Array:
 
     present = values(np.arange(len(orbit.values)), stencil(orbit.edges, orbit.degree, phases))
     parameters = flat(orbit.parameters.reshape(-1, *inner, len(orbit.period)))
-    system.rates_by(np, present, fetch, parameters, (phases * orbit.period).ravel())
+    times = (phases if clock is None else clock) * orbit.period
+    system.rates_by(np, present, fetch, parameters, times.ravel())
     return lags
 
 

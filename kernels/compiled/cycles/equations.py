@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ddesweep.kernels.batching.loops import namespace
-from ddesweep.kernels.compiled.cycles.delayed_terms import in_time, lags_at, with_slopes
+from ddesweep.kernels.compiled.cycles.delayed_terms import in_time, lags_at_nodes, with_slopes
 from ddesweep.kernels.compiled.cycles.scheme import (
     Orbit,
     Stencil,
@@ -127,7 +127,7 @@ def linearised(
     """`evaluate` is `field`. No read is more than `depth` periods back. A `constant` orbit needs no reading."""
     xp, (size, count, degree, _) = namespace(orbit), orbit.values.shape
     phases = node_phases(orbit.edges, degree)
-    lags = lags_at(system, orbit, phases)
+    lags = lags_at_nodes(system, orbit)
     cells = (None if depth is None else -depth * count, np.arange(count)[:, None, None])
     reads = with_slopes(
         orbit, stencil(orbit.edges, degree, phases - lags, cells), system.slope_reads

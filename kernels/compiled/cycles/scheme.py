@@ -18,6 +18,7 @@ COARSE, FINE = 8, 10  # the two degrees whose answers are compared
 # The angle that a free oscillation may turn through in an interval. Far beyond it both degrees would
 # damp the oscillation, and agree that it is harmless.
 MOST_TURN = 5.5
+AT_ITS_BREAK = 2e-9  # of the period: an edge this near a switch costs a hundredth of the tolerance
 
 
 class Orbit(NamedTuple):
@@ -38,6 +39,11 @@ class Orbit(NamedTuple):
     def widths(self) -> Float[Array, "N lanes"]:
         """Of the intervals."""
         return self.edges[1:] - self.edges[:-1]
+
+    @property
+    def covers_period(self) -> Bool[Array, " lanes"]:
+        """Whether the edges ascend from 0 to 1. On any other mesh, a period map means nothing."""
+        return (self.edges[0] == 0) & (self.edges[-1] == 1) & (self.widths >= 0).all(axis=0)
 
     @property
     def ends(self) -> Float[Array, "n N d+1 lanes"]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ddesweep.kernels.batching.loops import kept
 from ddesweep.kernels.compiled.cycles import krylov
-from ddesweep.kernels.compiled.cycles.equations import field, linearised
+from ddesweep.kernels.compiled.cycles.equations import field, input_states, is_at_rest, linearised
 from ddesweep.kernels.compiled.cycles.marching import PeriodMap, balance
 from ddesweep.kernels.compiled.cycles.scheme import MOST_TURN, Orbit, node_phases
 from ddesweep.kernels.compiled.elementary import Split
@@ -32,7 +32,7 @@ class Projection(NamedTuple):
 
     columns: krylov.Hessenberg
     entries: Float[Array, "m entries lanes"]  # a few values of the basis, at edges of the mesh
-    is_resolved: Mask  # no disturbance is too fast for the mesh
+    is_resolved: Mask  # the mesh covers the period, and no disturbance is too fast for it
 
 
 class Step(NamedTuple):
@@ -91,6 +91,13 @@ def projected(
     entries = [basis[:-1, -len(scale) :] * units]
     for state in period_map.stored[:1]:
         entries.append(basis[:-1, period_map.kept_nodes - 1 - orbit.degree, None] * units[state])
+    is_resolved &= orbit.covers_period
+    if shape.constant:  # no Newton step would show that it is not a solution
+        rates, jacobian, inputs = (
+            part.reshape(*part.shape[:-3], -1, len(zero))
+            for part in (linear.motion, linear.jacobian, orbit.values[input_states(system)])
+        )
+        is_resolved &= is_at_rest(rates, jacobian, inputs)
     projection = Projection(columns, jnp.concatenate(entries, axis=1), is_resolved)
     if shape.constant:
         return projection, None

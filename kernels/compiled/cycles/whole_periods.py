@@ -22,7 +22,6 @@ from ddesweep.kernels.model.system import System
 from ddesweep.kernels.shapes import Array, Float, Int, Parameters, Reals, States
 
 _INSIDE = 1e-9  # of an interval: keeps its last node on this side of a switch
-MOST_INTERVALS = 64
 MOST_TERMS = 40
 
 
@@ -31,7 +30,8 @@ class Resting(NamedTuple):
 
     state: States
     parameters: Parameters
-    times: Float[Array, "MOST_INTERVALS+1 lanes"]  # the mesh's edges; the period fills the rest
+    period: Reals
+    times: Float[Array, "edges lanes"]  # the mesh's edges; the period fills the rest
     terms: Int[Array, " lanes"]  # of the series
 
 
@@ -84,6 +84,7 @@ def determinant_series(
     """Of det(I − zΦ(z)), and at the fine degree a bound on the term after which the series can only fall.
 
     The bound is infinite where a disturbance is too fast for the mesh, and NaN where the state is not at rest.
+    Both are NaN unless the intervals that were stepped through add up to the period.
     """
     (size, lanes), states = at.state.shape, input_states(system)
     eye, terms = np.eye(size)[..., None], at.terms.max()
@@ -95,8 +96,8 @@ def determinant_series(
         )
         return Instants(inputs, times.ravel(), logs, parameters)
 
-    def interval(number: Array, carry: tuple[Array, Reals]) -> tuple[Array, Reals]:
-        (series, peak), left = carry, at.times[number]
+    def interval(number: Array, carry: tuple[Array, Reals, Reals]) -> tuple[Array, Reals, Reals]:
+        (series, peak, elapsed), left = carry, at.times[number]
         width = at.times[number + 1] - left
         times = left + width * np.minimum(scheme(degree).nodes[1:, None], 1 - _INSIDE)
         rates, jacobian = (
@@ -121,14 +122,15 @@ def determinant_series(
             return with_row(series, k, found[:size]), found
 
         start = series, jnp.zeros((len(matrix), size, lanes))
-        return jax.lax.fori_loop(0, terms, term, start)[0], peak
+        return jax.lax.fori_loop(0, terms, term, start)[0], peak, elapsed + jnp.maximum(width, 0.0)
 
-    start = jnp.zeros((MOST_TERMS, size, size, lanes)).at[0].set(eye), jnp.zeros(lanes)
+    identity, zero = jnp.zeros((MOST_TERMS, size, size, lanes)).at[0].set(eye), jnp.zeros(lanes)
     count = (at.times[1:] > at.times[:-1]).sum(axis=0).max()
-    series, peak = jax.lax.fori_loop(0, count, interval, start)
-    return jnp.where(
-        np.arange(MOST_TERMS + 1)[:, None] <= at.terms, _determinant(series, terms), 0
-    ), peak
+    series, peak, elapsed = jax.lax.fori_loop(0, count, interval, (identity, zero, zero))
+    # With no step taken the map is the identity, whose multipliers any two degrees agree on.
+    spoilt = jnp.where(jnp.abs(elapsed / at.period - 1) <= len(at.times) * EPSILON, 0.0, np.nan)
+    is_wanted = np.arange(MOST_TERMS + 1)[:, None] <= at.terms
+    return jnp.where(is_wanted, _determinant(series, terms), 0) + spoilt, peak + spoilt
 
 
 def _determinant(series: Float[Array, "K n n lanes"], terms: Array) -> Float[Array, "K+1 lanes"]:

@@ -6,15 +6,16 @@ import numpy as np
 
 from ddesweep.kernels.batching.lanes import put
 from ddesweep.kernels.compiled.cycles.scheme import Orbit
-from ddesweep.kernels.host.cycles.checking import checked, remeshed
+from ddesweep.kernels.host.cycles.checking import Checked, check_orbit, remeshed
 from ddesweep.kernels.host.cycles.comparing import Multipliers
 from ddesweep.kernels.host.cycles.profiles import extremes, samples
 from ddesweep.kernels.host.cycles.routes import Setting
+from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import Status
 
 
 class Answers(NamedTuple):
-    """Arrays end in [points]."""
+    """Arrays end in [points]. `status` holds a `Reason` wherever no check has passed."""
 
     multipliers: np.ndarray
     n_unstable: np.ndarray
@@ -33,7 +34,7 @@ class Answers(NamedTuple):
             np.full((wanted, points), complex(np.nan, np.nan)),
             np.full(points, -1),
             *(np.full((*shape, points), np.nan) for shape in shapes),  # type: ignore[call-arg]
-            np.full(points, Status.UNRESOLVED),
+            np.full(points, Reason.CYCLE_NOT_CONVERGED),
         )
 
     def record(
@@ -52,8 +53,10 @@ class Answers(NamedTuple):
 
     def solve_alone(self, setting: Setting, point: int, guess: Orbit) -> None:
         """One point from a good `guess`, with sparse matrices."""
-        meshed = remeshed(setting.system, guess)
-        if found := meshed and checked(
-            setting.system, setting.forced, meshed, len(self.multipliers)
-        ):
+        found: Checked | int = Reason.MESH_LIMIT
+        if meshed := remeshed(setting.system, guess):
+            found = check_orbit(setting.system, setting.forced, meshed, len(self.multipliers))
+        if isinstance(found, Checked):
             self.record(np.array([point]), found.solved.orbit, found.multipliers)
+        else:
+            self.status[point] = found

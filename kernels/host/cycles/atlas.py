@@ -15,6 +15,7 @@ from ddesweep.kernels.host.cycles.meshes import spread_over
 from ddesweep.kernels.host.cycles.profiles import on_mesh
 from ddesweep.kernels.host.cycles.routes import Setting
 from ddesweep.kernels.host.cycles.spreading import Known, Spread
+from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import Status
 
 _TICKS = {1: 33, 2: 9, 3: 5, 4: 3}  # on each axis, by the number of axes
@@ -67,6 +68,7 @@ class Atlas(NamedTuple):
     doubtful: np.ndarray  # [nodes, axes]
     causes: np.ndarray  # [nodes]: their statuses
     together: bool  # its meshes suit the batched kernels
+    has_started: bool  # there was a solution to set out from, if only off the grid
 
 
 # A place, and a function that gives an orbit to go there from, or None.
@@ -101,7 +103,7 @@ def survey(
         if point in spread.orbits or (spread.orbits and not every_seed):
             continue
         if (orbit := start()) is None:
-            spread.status[point] = Status.UNRESOLVED
+            spread.status[point] = Reason.CYCLE_NOT_CONVERGED
             continue
         spread.attempt([point], [orbit])
         spread.flood(1.01, 2 * len(lattice.shape))
@@ -128,7 +130,7 @@ def survey(
             )
             for orbit, total, count in zip(known.orbits, totals, counts, strict=True)
         ]
-    return Atlas(known, spread.places[doubtful], spread.status[doubtful], together)
+    return Atlas(known, spread.places[doubtful], spread.status[doubtful], together, bool(seeds))
 
 
 def _few_sizes(wanted: np.ndarray) -> np.ndarray:
@@ -157,13 +159,14 @@ def solve_block(
     else:  # the lattice is the grid, and every route has been tried
         spread.from_nearest(atlas.known, 1e-9)
     untried = spread.status == Status.PENDING
-    answers.status[left] = np.where(untried, Status.NO_CYCLE, spread.status)
+    absent = Status.NO_CYCLE if atlas.has_started else Reason.NO_FIRST_CYCLE
+    answers.status[left] = np.where(untried, absent, spread.status)
     if len(atlas.doubtful):
         gaps, nearest = KDTree(atlas.doubtful).query(cells[left], p=np.inf)
         unsure = untried & (gaps < 1)
         answers.status[left[unsure]] = atlas.causes[nearest[unsure]]
     points, orbits = left[list(spread.orbits)], spread.known.orbits
-    answers.status[points] = Status.UNRESOLVED
+    answers.status[points] = Reason.CYCLE_NOT_CONVERGED
     for chosen, orbit in batches.by_mesh_size(orbits) if atlas.together else ():
         if len(orbit.widths) in {len(each.widths) for each in atlas.known.orbits}:
             batches.solve_together(setting, answers, points[chosen], orbit)

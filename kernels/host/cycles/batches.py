@@ -199,7 +199,7 @@ def _multipliers(
     unit = np.maximum(*(np.abs(each).max(axis=1, keepdims=True) for each in (one, other))) + 1e-300
     one, other = (each / unit / np.linalg.norm(each / unit, axis=0) for each in (one, other))
     skew = 1 - np.abs((one * other.conj()).sum(axis=0))
-    simple = ~np.any(matters & (np.abs(second[:rows]) > 1e-3) & (skew > _PARALLEL**2), axis=0)
+    simple = np.all(~matters | (np.abs(second[:rows]) <= 1e-3) | (skew <= _PARALLEL**2), axis=0)
     return found, converged, simple
 
 

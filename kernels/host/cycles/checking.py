@@ -1,11 +1,11 @@
-"""Solves one orbit at two degrees, and refines its mesh until the two agree."""
+"""Solves one orbit at two degrees on two meshes, and refines them until the results agree."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ddesweep.kernels.compiled.cycles.equations import Linear
-from ddesweep.kernels.compiled.cycles.scheme import COARSE, FINE, MOST_TURN, Orbit
+from ddesweep.kernels.compiled.cycles.scheme import AT_ITS_BREAK, COARSE, FINE, MOST_TURN, Orbit
 from ddesweep.kernels.host.cycles import meshes
 from ddesweep.kernels.host.cycles.breaks import (
     break_phases,
@@ -23,13 +23,13 @@ from ddesweep.kernels.host.line import Line
 from ddesweep.kernels.host.simulation.forcing import pulse_widths
 from ddesweep.kernels.model.integrals import require_fine_rule
 from ddesweep.kernels.model.system import System
+from ddesweep.kernels.reasons import Reason
 
 MOST_UNKNOWNS = 30_000
 LEAST_LOG = -650.0
 _ATTEMPTS = 8
 _MOST_FINENESS = 12.0
 _FINER = 1.5
-_AT_ITS_BREAK = 2e-9  # of the period
 _PULSES_AN_INTERVAL = 4
 _NEAR_ZERO = 1e-3
 _WIDEST_CROWD = 0.9  # the radius on which a neutral equation's multipliers gather
@@ -86,7 +86,7 @@ def remeshed(
         break_phases(system, orbit),
         fineness * wanted_intervals(system, orbit, linear),
     )
-    if (total[-1] + len(breaks)) * FINE * len(orbit.values) > MOST_UNKNOWNS:
+    if breaks is None or not (total[-1] + len(breaks)) * FINE * len(orbit.values) <= MOST_UNKNOWNS:
         return None
     edges = meshes.spread_over(orbit.edges[:, 0], total, breaks)
     return in_best_variables(system, on_mesh(orbit, edges[:, None], COARSE))
@@ -103,67 +103,110 @@ def checked(
     required: int | None = None,
     patience: float = np.inf,
 ) -> Checked | None:
-    """From a `guess` at the coarse degree, on a mesh of that `fineness`.
+    """Return what `check_orbit` does, or None where it gives a reason."""
+    found = check_orbit(
+        system, forced, guess, wanted, heading, fineness, tolerance, required, patience
+    )
+    return found if isinstance(found, Checked) else None
+
+
+def check_orbit(
+    system: System,
+    forced: bool,
+    guess: Orbit,
+    wanted: int,
+    heading: Heading | None = None,
+    fineness: float = 1.0,
+    tolerance: float = TOLERANCE,
+    required: int | None = None,
+    patience: float = np.inf,
+) -> Checked | int:
+    """Solve from a `guess` at the coarse degree, whose mesh has that `fineness`, and confirm the result.
 
     Of the `wanted` multipliers, the first `required` must be confirmed, and all that may be unstable.
     But once the fineness would pass `patience`, a confirmed profile will do, whatever their errors.
+
+    Returns:
+        The confirmed orbit, or the `Reason` for which there is none.
     """
-    previous = np.inf
+    previous, reason, is_neutral = np.inf, Reason.ROUGH_PROFILE, system.slope_pattern is not None
     # A neutral equation may have no largest multiplier.
-    required = wanted if required is None else required * (system.slope_pattern is None)
+    required = wanted if required is None else required * (not is_neutral)
     for _ in range(_ATTEMPTS):
-        coarse = solved(system, forced, guess, heading)
+        (breaks,) = break_phases(system, guess)
+        if breaks is None or not guess.covers_period.all():
+            return Reason.MESH_LIMIT
+        # The coarse degree has a mesh of its own, so that no flaw of one mesh can mislead both.
+        other = meshes.staggered(guess.edges[:, 0], breaks)[:, None]
+        coarse = solved(system, forced, on_mesh(guess, other, COARSE), heading)
         fine = coarse and solved(system, forced, on_mesh(coarse.orbit, guess.edges, FINE), heading)
         if not coarse or not fine:
-            return None
+            return Reason.CYCLE_NOT_CONVERGED
         orbit, (switches,) = fine.orbit, switch_phases(system, fine.orbit)
+        if switches is None:
+            return Reason.MESH_LIMIT
         if rests_on_a_switch(system, orbit) or (
             len(switches) and jumps_with_state(system, orbit, switches)
         ):
-            return None
-        misplaced = np.abs(switches - orbit.edges).min(axis=0).max(initial=0.0) > _AT_ITS_BREAK
-        if not misplaced and meshes.turns(system, orbit, fine.linear).max() <= MOST_TURN:
-            error = profile_error(coarse.orbit, orbit, fine.scale)[0]
-            if heading:
-                values = [heading.line.value_in(each.orbit.parameters) for each in (coarse, fine)]
-                gap = np.ptp(values) / min(
-                    size_of(heading.line, values[1]), heading.line.high - heading.line.low
-                )
-                error = max(error, gap)
+            return Reason.CYCLE_ON_A_SWITCH
+        if _suits(system, fine, switches):
+            error, reason = _disagreement(coarse, fine, heading), Reason.ROUGH_PROFILE
             if error <= TOLERANCE:
-                if not (both := _multipliers(system, forced, coarse, fine, wanted)):
-                    return None
+                both = _multipliers(system, forced, coarse, fine, wanted)
+                if not isinstance(both, Multipliers):
+                    return both
                 error = max(error, both.error(required)[0] * TOLERANCE / tolerance)
                 if error <= TOLERANCE or fineness * _FINER > patience:
                     easy = max(error, both.error(wanted)[0]) < 0.05 * TOLERANCE
                     fine = fine._replace(contraction=coarse.contraction)
                     return Checked(fine, both, max(1.0, 0.93 * fineness) if easy else fineness)
+                reason = Reason.CROWDED_MULTIPLIERS if is_neutral else Reason.UNCERTAIN_MULTIPLIERS
             if error > 0.7 * previous and fineness > 3 and not fineness < patience < np.inf:
-                return None
+                return reason
             previous, fineness = error, fineness * _FINER
-        finer = (
-            remeshed(system, orbit, fineness, fine.linear) if fineness <= _MOST_FINENESS else None
-        )
-        if finer is None:
-            return None
+        if fineness > _MOST_FINENESS:
+            return reason
+        if (finer := remeshed(system, orbit, fineness, fine.linear)) is None:
+            return Reason.MESH_LIMIT
         guess = finer
-    return None
+    return reason
+
+
+def _suits(system: System, found: Solved, switches: np.ndarray) -> bool:
+    """Test whether the mesh has an edge at each of `switches`, and resolves every lasting disturbance."""
+    orbit, linear = found.orbit, found.linear
+    return bool(
+        np.abs(switches - orbit.edges).min(axis=0).max(initial=0.0) <= AT_ITS_BREAK
+        and np.isfinite(linear.jacobian).all()
+        and meshes.turns(system, orbit, linear).max() <= MOST_TURN
+    )
+
+
+def _disagreement(coarse: Solved, fine: Solved, heading: Heading | None) -> float:
+    """Return the largest relative difference in the states, the period and a free parameter."""
+    errors = [profile_error(coarse.orbit, fine.orbit, fine.scale)[0]]
+    if heading:
+        line = heading.line
+        values = [line.value_in(each.orbit.parameters) for each in (coarse, fine)]
+        errors.append(np.ptp(values) / min(size_of(line, values[1]), line.high - line.low))
+    return float(np.nan_to_num(np.max(errors), nan=np.inf))
 
 
 def _multipliers(
     system: System, forced: bool, coarse: Solved, fine: Solved, wanted: int
-) -> Multipliers | None:
+) -> Multipliers | int:
+    """Return the multipliers with their errors, or the `Reason` for which there are none."""
     count, is_neutral = 2 * wanted + (not forced), system.slope_pattern is not None
     radius = essential_radius(system, fine.orbit, fine.linear) if is_neutral else 0.0
     if not radius < _WIDEST_CROWD:
-        return None
+        return Reason.CROWDED_MULTIPLIERS
     crowded = min(1.2 * radius, (1 + radius) / 2)
     rough, sharp = (
         multipliers(system, each.orbit, each.linear, count + spare, crowded)
         for each, spare in ((coarse, 1), (fine, 0))
     )
     if rough is None or sharp is None:
-        return None
+        return Reason.UNCERTAIN_MULTIPLIERS
     both = compared(rough[:, None], sharp[:, None], forced)
     if is_neutral:
         # Infinitely many lie about that circle, so none inside it has a rank.
@@ -176,7 +219,7 @@ def _multipliers(
             system.finer, fine.orbit, linear_at(system.finer, fine.orbit), count + 1, crowded
         )
         if again is None:
-            return None
+            return Reason.UNCERTAIN_MULTIPLIERS
         errors = compared(again[:, None], sharp[:, None], forced).errors
         require_fine_rule(
             system.nodes, np.any((errors > TOLERANCE) & (both.errors <= TOLERANCE), axis=0)

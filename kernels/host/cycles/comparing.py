@@ -23,12 +23,15 @@ class Multipliers(NamedTuple):
         return np.sum(np.abs(self.values) > 1 + _ON_THE_CIRCLE + self.errors.clip(0, TOLERANCE), 0)
 
     def error(self, wanted: int) -> np.ndarray:
-        """[lanes]: the worst among the first `wanted` of `listed`, and among all that could be unstable."""
+        """[lanes]: the worst among the first `wanted` of `listed`, and among all that could be unstable.
+
+        It is infinite if any multiplier, or any error that matters, is NaN.
+        """
         upper = self.values.imag >= 0
-        matters = upper & (np.cumsum(upper, axis=0) <= wanted) | (
-            np.abs(self.values) + 3 * self.errors > 1
-        )
-        return np.maximum(np.where(matters, self.errors, 0.0).max(axis=0), self.trivial_error)
+        is_stable = np.abs(self.values) + 3 * self.errors <= 1
+        matters = upper & (np.cumsum(upper, axis=0) <= wanted) | ~is_stable
+        worst = np.maximum(np.where(matters, self.errors, 0.0).max(axis=0), self.trivial_error)
+        return np.where(np.isfinite(self.values).all(axis=0) & ~np.isnan(worst), worst, np.inf)
 
     def listed(self, wanted: int, confirmed: bool = True) -> np.ndarray:
         """[wanted, lanes]: one of each pair. If `confirmed`, NaN from the first that the degrees disagree on."""

@@ -14,7 +14,6 @@ from ddesweep.kernels.compiled.cycles.equations import (
 )
 from ddesweep.kernels.compiled.cycles.marching import balance
 from ddesweep.kernels.compiled.cycles.scheme import COARSE, Orbit
-from ddesweep.kernels.compiled.cycles.whole_periods import MOST_INTERVALS
 from ddesweep.kernels.compiled.elementary import EPSILON
 from ddesweep.kernels.host.cycles import batches, whole_periods
 from ddesweep.kernels.host.cycles.answers import Answers
@@ -26,10 +25,12 @@ from ddesweep.kernels.host.cycles.newton import solved
 from ddesweep.kernels.host.cycles.profiles import constant_orbit
 from ddesweep.kernels.host.cycles.routes import Setting
 from ddesweep.kernels.model.system import System
+from ddesweep.kernels.reasons import Reason
 
 _FIRST_TURN = 4.5  # radians in an interval, by a bound that is seldom reached
 _MESH_SIZES = (4, 8, 16, 32, 64)
 _PROBES = 8
+_SERIES_ROOM = (64, 256, 1024)  # intervals; each costs a compilation
 
 
 class Direct(NamedTuple):
@@ -70,7 +71,9 @@ def solve_directly(
         guess = remeshed(
             setting.system, plain_orbit(setting, *take((state, parameters), [point]), 4)
         )
-        if guess and (found := solved(setting.system, True, guess)):
+        if not guess:
+            answers.status[point] = Reason.MESH_LIMIT
+        elif found := solved(setting.system, True, guess):
             answers.solve_alone(setting, point, found.orbit)
 
 
@@ -86,15 +89,19 @@ class _Meshes:
         self.group[self.order] = np.cumsum(is_first) - 1
         self.breaks = break_phases(system, take(orbit, self.order[is_first]))
         self.least = direct.least_intervals
+        self.most_breaks = max((len(each) for each in self.breaks if each is not None), default=0)
 
     def edges(self, most: int, points: np.ndarray, counts: np.ndarray | int) -> np.ndarray:
         """[most + 1, points] with at least `counts` intervals, and then ones. NaN where that is too few."""
-        pairs, which = np.unique(self.group[points] * (most + 1) + counts, return_inverse=True)
-        unit, found = np.array([0.0, 1.0]), np.ones((most + 1, len(pairs)))
-        for column, (group, count) in enumerate(zip(*np.divmod(pairs, most + 1), strict=True)):
-            total = unit * np.clip(self.least, 1e-3, 2 * most)
-            edges = spread_over(unit, total, self.breaks[group], count)
-            found[: len(edges), column] = edges if len(edges) <= most + 1 else np.nan
+        keys = self.group[points] * (most + 2) + np.minimum(counts, most + 1)
+        pairs, which = np.unique(keys, return_inverse=True)
+        unit, found = np.array([0.0, 1.0]), np.full((most + 1, len(pairs)), np.nan)
+        for column, (group, count) in enumerate(zip(*np.divmod(pairs, most + 2), strict=True)):
+            if (breaks := self.breaks[group]) is not None and self.least <= most:
+                edges = spread_over(unit, unit * max(self.least, 1e-3), breaks, count)
+                if len(edges) <= most + 1:
+                    found[:, column] = 1.0
+                    found[: len(edges), column] = edges
         return found[:, which]
 
 
@@ -103,14 +110,17 @@ def _solve_together(setting: Setting, direct: Direct, orbit: Orbit, answers: Ans
     smooth = ~rests_on_a_switch(system, orbit)
     whole = smooth & np.all(np.abs(read_lags(system, orbit) - 1) <= 4 * EPSILON, axis=0)
     if whole.any() and len(system.states) <= whole_periods.MOST_STATES:
-        mesher = partial(meshes.edges, MOST_INTERVALS)
+        needed = 2 * (meshes.most_breaks + meshes.least)
+        mesher = partial(
+            meshes.edges, next((n for n in _SERIES_ROOM if n >= needed), _SERIES_ROOM[-1])
+        )
         whole_periods.solve_by_series(
             system, orbit, meshes.order[whole[meshes.order]], mesher, answers
         )
     points = np.flatnonzero(smooth & (answers.status != 0))
     if len(points) < (batches.WORTH_A_KERNEL if whole.any() else 1):
         return
-    probes = min(max(_PROBES, *map(len, meshes.breaks), int(2 * meshes.least)), _MESH_SIZES[-1])
+    probes = min(max(_PROBES, meshes.most_breaks, int(2 * meshes.least)), _MESH_SIZES[-1])
     probing, orbit = meshes.edges(probes, points, probes), take(orbit, points)
     at_rest, jacobian = probed(system, orbit, probing[:-1] + 0.47 * np.diff(probing, axis=0))
     waiting = np.flatnonzero(at_rest | system.is_affine)

@@ -46,13 +46,16 @@ def linear_at(system: System, orbit: Orbit) -> Linear:
     return linearised(system, orbit, _field(system))
 
 
-def instants(system: System, orbit: Orbit, phases: np.ndarray) -> Instants:
-    """What the equations read at `phases` [k, lanes]."""
-    lags = np.pad(lags_at(system, orbit, phases), ((len(orbit.values), 0), (0, 0), (0, 0)))
+def instants(
+    system: System, orbit: Orbit, phases: np.ndarray, clock: np.ndarray | None = None
+) -> Instants:
+    """Return what the equations read at `phases` [k, lanes], with `t` at the phases `clock` if given."""
+    clock = phases if clock is None else clock
+    lags = np.pad(lags_at(system, orbit, phases, clock), ((len(orbit.values), 0), (0, 0), (0, 0)))
     where = with_slopes(
         orbit, stencil(orbit.edges, orbit.degree, phases - lags), system.slope_inputs
     )
-    return flattened(orbit, read(orbit.values, input_states(system)[:, None, None], where), phases)
+    return flattened(orbit, read(orbit.values, input_states(system)[:, None, None], where), clock)
 
 
 def couplings(system: System, orbit: Orbit, linear: Linear) -> np.ndarray:

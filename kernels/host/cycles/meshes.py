@@ -3,7 +3,7 @@
 import numpy as np
 
 from ddesweep.kernels.compiled.cycles.equations import Linear, input_states
-from ddesweep.kernels.compiled.cycles.scheme import COARSE, Orbit, scheme
+from ddesweep.kernels.compiled.cycles.scheme import AT_ITS_BREAK, COARSE, Orbit, scheme
 from ddesweep.kernels.model.system import System
 
 _USUAL_TURN = 3.4  # radians in an interval
@@ -74,6 +74,14 @@ def cumulative(edges: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     neighbours = np.maximum(np.roll(density, 1), np.roll(density, -1)) / _GRADING
     density = np.maximum(density, np.minimum(neighbours, _GRADING * density))
     return np.append(0, np.cumsum(density * widths))
+
+
+def staggered(edges: np.ndarray, breaks: np.ndarray) -> np.ndarray:
+    """Return edges that lie midway between `edges` [N + 1], and share only the `breaks` with them."""
+    middles = (edges[:-1] + edges[1:]) / 2
+    # An interval between two breaks is halved. No edge is put so near a break as to leave a sliver.
+    gaps = np.abs(middles[:, None] - breaks).min(axis=1)
+    return np.union1d(middles[gaps > np.maximum(np.diff(edges) / 4, AT_ITS_BREAK)], breaks)
 
 
 def spread_over(

@@ -14,6 +14,7 @@ from ddesweep.kernels.host.cycles.newton import solved
 from ddesweep.kernels.host.cycles.profiles import as_states, distances, like, sizes
 from ddesweep.kernels.model.expression import Node
 from ddesweep.kernels.model.system import System
+from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import Status
 
 _CORRECTION = 0.2  # in swings: the most that Newton's method may move a guess
@@ -148,7 +149,7 @@ def follow(
         length[lanes] = taken * np.clip(
             0.7 / (strain + 1e-9), 0.25, np.where(strain <= 1, 3.0, 0.6)
         )
-        status[lanes[length[lanes] < _SHORTEST_STEP]] = Status.UNRESOLVED
+        status[lanes[length[lanes] < _SHORTEST_STEP]] = Reason.CYCLE_NOT_CONVERGED
         if not len(good := np.flatnonzero(strain <= 1)):
             continue
         lanes, (share, taken, moved, previous) = (
@@ -177,4 +178,4 @@ def follow(
             [Status.NO_CYCLE, beyond, Status.OK],
             Status.PENDING,
         )
-    return here, np.where(status == Status.PENDING, Status.UNRESOLVED, status)
+    return here, np.where(status == Status.PENDING, Reason.CYCLE_NOT_CONVERGED, status)

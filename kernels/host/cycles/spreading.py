@@ -10,6 +10,7 @@ from ddesweep.kernels.batching.lanes import take
 from ddesweep.kernels.compiled.cycles.scheme import Orbit
 from ddesweep.kernels.host.cycles.batches import by_mesh_size, corrected_together
 from ddesweep.kernels.host.cycles.routes import Setting, corrected_alone, follow
+from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import Status
 
 
@@ -22,16 +23,16 @@ class Known(NamedTuple):
 
 def reached(
     setting: Setting, starts: Sequence[Orbit], targets: np.ndarray, together: bool = False
-) -> list[Orbit | Status]:
-    """Each of `starts` at its own `targets` [p, starts], or why it does not get there."""
-    results: list[Orbit | Status] = [Status.UNRESOLVED] * len(starts)
+) -> list[Orbit | int]:
+    """Each of `starts` at its own `targets` [p, starts], or the `Reason` why it does not get there."""
+    results: list[Orbit | int] = [Reason.CYCLE_NOT_CONVERGED] * len(starts)
     for chosen, start in by_mesh_size(starts) if together else ():
         orbits, status = follow(setting, corrected_together, start, targets[:, chosen])
         for lane, i in enumerate(chosen):
-            results[i] = Status(status[lane]) or take(orbits, slice(lane, lane + 1))
-    for i in (i for i, result in enumerate(results) if result is Status.UNRESOLVED):
+            results[i] = Reason(status[lane]) or take(orbits, slice(lane, lane + 1))
+    for i in (i for i, result in enumerate(results) if result is Reason.CYCLE_NOT_CONVERGED):
         orbit, status = follow(setting, corrected_alone, starts[i], targets[:, [i]])
-        results[i] = Status(status[0]) or orbit
+        results[i] = Reason(status[0]) or orbit
     return results
 
 

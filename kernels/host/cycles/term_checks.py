@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ddesweep.kernels.compiled.cycles.delayed_terms import lags_at
+from ddesweep.kernels.compiled.cycles.delayed_terms import lags_at, lags_at_nodes
 from ddesweep.kernels.compiled.cycles.equations import Linear
 from ddesweep.kernels.compiled.cycles.scheme import COARSE, FINE, Orbit, node_phases
 from ddesweep.kernels.host.cycles.linearising import gauged_rates, instants
@@ -20,8 +20,8 @@ _VANISHED = 1e-7  # of a delay's greatest value: this far under zero it is still
 def terms_hold(system: System, orbit: Orbit, linear: Linear, scale: np.ndarray) -> bool:
     """For one lane: whether no delay is negative, and a rule with twice the nodes gives the same rates."""
     if system.has_varying_delays:
-        lags = lags_at(system, orbit, node_phases(orbit.edges, orbit.degree))
-        if np.any(lags.min(axis=(1, 2)) < -_VANISHED * lags.max(axis=(1, 2))):
+        lags = lags_at_nodes(system, orbit)
+        if not np.all(lags.min(axis=(1, 2)) >= -_VANISHED * lags.max(axis=(1, 2))):
             return False
     if not system.integrals:
         return True

@@ -10,7 +10,6 @@ from ddesweep.kernels.batching.compiling import Batched
 from ddesweep.kernels.batching.lanes import take
 from ddesweep.kernels.compiled.cycles.scheme import COARSE, FINE, Orbit
 from ddesweep.kernels.compiled.cycles.whole_periods import (
-    MOST_INTERVALS,
     MOST_TERMS,
     Resting,
     checked_roots,
@@ -28,7 +27,8 @@ _NEGLIGIBLE = 3e-8  # a term, where the determinant's first is 1
 _FINER = 1.15
 _JUNK = 0.05
 
-# The edges [MOST_INTERVALS + 1, points] in periods, for those points and at least those counts.
+# The edges in periods, padded with ones, for those points and at least those counts of intervals.
+# They are NaN where there is no room for that many.
 Mesher = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
@@ -71,19 +71,23 @@ class _Search:
             # The lanes of a batch all take as long as the hardest.
             points = points[np.lexsort((self.terms[points], self.intervals[points]))]
             points = points[self._attempt(points)]
-            points = points[self.intervals[points] <= MOST_INTERVALS]
 
     def _attempt(self, points: np.ndarray) -> np.ndarray:
         """Returns the mask of those that are worth another."""
         orbit, terms = take(self.orbit, points), self.terms[points]
         edges = self.mesher(points, self.intervals[points])
-        at = Resting(orbit.values[:, 0, 0], orbit.parameters, edges * orbit.period, terms)
+        at = Resting(
+            orbit.values[:, 0, 0], orbit.parameters, orbit.period, edges * orbit.period, terms
+        )
         fine, peak = _series(self.system, FINE)(at)
+        # The coarse degree has a mesh of its own, so that no flaw of one mesh can mislead both.
+        used = (edges < 1).sum(axis=0)
+        other = at._replace(times=self.mesher(points, used + 1) * orbit.period)
         needed, passed = np.ceil(np.where(peak < np.inf, peak, 0.0)), np.zeros(len(points), bool)
         for low, degree in zip((0, *_DEGREES), _DEGREES, strict=False):
             lanes = np.flatnonzero((peak <= terms) & (low < terms) & (terms <= degree))
             if len(lanes):
-                found, enough = self._multipliers(take(at, lanes), fine[: degree + 1, lanes])
+                found, enough = self._multipliers(take(other, lanes), fine[: degree + 1, lanes])
                 needed[lanes] = np.maximum(needed[lanes], enough)
                 good = found.error(len(self.answers.multipliers)) <= TOLERANCE
                 passed[lanes] = good = good & (enough <= terms[lanes])
@@ -93,9 +97,8 @@ class _Search:
         short = needed > terms
         more = np.maximum(needed, terms + 1 + terms // 4).clip(0, MOST_TERMS)
         self.terms[points] = np.select([passed, short], [needed, more], terms)
-        used = (edges < 1).sum(axis=0)
         self.intervals[points] = np.where(passed | short, used, np.ceil(_FINER * used))
-        return ~passed & ~np.isnan(peak + edges[0]) & ~(short & (terms == MOST_TERMS))
+        return ~passed & ~np.isnan(peak) & ~(short & (terms == MOST_TERMS))
 
     def _multipliers(self, at: Resting, fine: np.ndarray) -> tuple[Multipliers, np.ndarray]:
         """Also the terms that do, for all that are wanted and all outside the unit circle."""
@@ -107,7 +110,8 @@ class _Search:
         # The small roots are those of the cut series, and a Newton step from one can be any length.
         sizes = np.abs(values)
         errors = np.fmin(gaps / np.maximum(sizes, 1), np.minimum(100 * sizes, _JUNK))
-        found = Multipliers(made_real(values), errors, np.where(np.isnan(values[0]), np.inf, 0.0))
+        is_sound = np.isfinite(values).all(axis=0) & np.isfinite(coarse).all(axis=0)
+        found = Multipliers(made_real(values), errors, np.where(is_sound, 0.0, np.inf))
         least = np.abs(found.listed(len(self.answers.multipliers), confirmed=False)).min(axis=0)
         powers = np.arange(len(fine))[:, None]
         felt = np.abs(fine) > _NEGLIGIBLE * np.fmin(least, 1.0) ** powers
