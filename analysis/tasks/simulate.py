@@ -25,13 +25,14 @@ from ddesweep.analysis.figures.regimes import (
 from ddesweep.analysis.figures.slicing import facets, thinned
 from ddesweep.analysis.figures.trajectories import nested_portraits, series_and_portraits
 from ddesweep.analysis.presenting import Findings, Presenter
-from ddesweep.analysis.reading import axes_of, per_state
+from ddesweep.analysis.reading import axes_of, per_state, with_role
 from ddesweep.kernels.errors import InputError
 from ddesweep.kernels.status import Regime
 
 MAX_TRAJECTORIES = 8
 _MAX_NESTED = 16
 _MAX_DIAGRAMS = 3
+_MEANINGLESS = 0.1  # of a state's variation: an error that leaves no digit
 _OF_MEMORY = re.compile(r"memory\d+_+\d+")
 
 
@@ -43,6 +44,7 @@ def _findings(dataset: xr.Dataset) -> Findings:
     )
     if dataset["status"].size > 1 or not counts:
         yield "regimes", counts_text(counts)
+        yield from _error(dataset)
         return
     yield from (("regime", name) for name in counts)
     for label, name in (("period", "period"), ("at time", "blowup_time"), ("lyapunov", "lyapunov")):
@@ -50,6 +52,22 @@ def _findings(dataset: xr.Dataset) -> Findings:
             yield label, ", ".join(f"{value:.6g}" for value in dataset[name].values.ravel())
     if "unbounded" not in counts:
         yield from ((name, per_state(dataset[name])) for name in ("minimum", "maximum", "final"))
+    yield from _error(dataset)
+
+
+def _error(dataset: xr.Dataset) -> Findings:
+    """The estimated error of the final states, with those that chaos has made meaningless counted apart."""
+    if (error := with_role(dataset, "error")) is None:
+        return
+    values = error.values[np.isfinite(error.values)]
+    kept, lost = values[values < _MEANINGLESS], int(np.sum(values >= _MEANINGLESS))
+    most = "at most " * (error.size > 1)
+    parts = [f"{most}{kept.max():.1g} of a state's variation, in final"] if len(kept) else []
+    if lost:
+        where = f" at {lost:,} of the points" * (error.size > 1)
+        parts.append(f"final means nothing{where}, since errors grow; the statistics hold")
+    if parts:
+        yield "error", "; ".join(parts)
 
 
 def _draw(dataset: xr.Dataset, canvas: Canvas) -> Any:

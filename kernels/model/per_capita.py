@@ -8,12 +8,16 @@ from ddesweep.kernels.model.system import System
 from ddesweep.kernels.model.text_system import TextSystem
 
 
-def per_capita_states(system: System) -> list[int]:
-    """Those whose present value is written as a factor of every term of their own equation."""
+def per_capita_states(system: System, varying: bool = False) -> list[int]:
+    """Find the states whose present value is written as a factor of every term of their own equation.
+
+    With `varying`, those whose rate per head is constant are left out: they cannot fall and rise again.
+    """
     if type(system) is not TextSystem:
         return []
     pairs = zip(system.states, system.equations, strict=True)
-    return [i for i, (state, equation) in enumerate(pairs) if _divided(equation, state)]
+    rates = [_divided(equation, state) for state, equation in pairs]
+    return [i for i, rate in enumerate(rates) if rate and (rate.moves or not varying)]
 
 
 @lru_cache(maxsize=64)

@@ -11,8 +11,9 @@ from ddesweep.checking.tables import require_covered
 from ddesweep.config.schema import require_choice
 from ddesweep.kernels.compiled.integration.types import UNROLLED, Setup
 from ddesweep.kernels.errors import InputError, ModelError
-from ddesweep.kernels.model.expression import TIME, Node, number
+from ddesweep.kernels.model.expression import TIME, number
 from ddesweep.kernels.model.per_capita import per_capita_states
+from ddesweep.kernels.model.text_system import TextSystem
 from ddesweep.tasks.base import Task
 
 _FIRST_CAPACITY = 1024
@@ -59,7 +60,9 @@ class HistoryTask(Task):
                 "distributed delays. Put the delay inside, as in memory(x(t - tau), …), or give a constant history."
             )
         self._require_method(f"{type(self).__name__.lower()}.method")
-        self.setup = replace(self.setup, logs=self._in_logs(starts))
+        self._starts = starts
+        self._keep_signs(per_capita_states(self.system, varying=True))
+        self.setup = replace(self.setup, logs=self._in_logs())
         self.entries = max(len(states), len(self.system.reads) // max(1, self.system.nodes))
 
     def _require_method(self, key: str) -> None:
@@ -70,18 +73,36 @@ class HistoryTask(Task):
                 "states × (states + delayed values). Use auto."
             )
 
-    def _in_logs(self, starts: list[Node]) -> tuple[int, ...]:
+    @property
+    def _has_other_starts(self) -> bool:
+        """Whether further histories are tried, which may have either sign unless the model is `positive`."""
+        return getattr(self.settings, "histories", 1) > 1
+
+    def _starts_between(self, state: int, low: float, high: float) -> bool:
+        """Whether it does at every point."""
+        parts = self.problem.scan(self._starts[state])
+        return all(np.all(part.clip(low, high) == part) for part, _ in parts)
+
+    def _keep_signs(self, states: list[int]) -> None:
+        """Give a purely relative error to `states` that cannot reach zero, whether or not the model says `positive`."""
+        everyone = range(len(self._starts))
+        if self.setup.positive or not states:
+            return
+        is_positive = len(states) == len(everyone) and not self._has_other_starts
+        is_positive = is_positive and all(self._starts_between(i, 0, np.inf) for i in everyone)
+        self.setup = replace(
+            self.setup, positive=is_positive, one_signed=() if is_positive else tuple(states)
+        )
+
+    def _in_logs(self) -> tuple[int, ...]:
         """The populations that are positive from the start, at every point."""
         setup = self.setup
-        if not setup.positive or setup.switched or setup.history_varies or len(starts) > UNROLLED:
+        if setup.switched or setup.history_varies or len(self._starts) > UNROLLED:
             return ()
-        return tuple(
-            state
-            for state in per_capita_states(self.system)
-            if all(
-                np.all(part.clip(*_IN_LOGS) == part) for part, _ in self.problem.scan(starts[state])
-            )
-        )
+        if self._has_other_starts and not setup.positive:
+            return ()
+        states = per_capita_states(self.system) if setup.positive else setup.one_signed
+        return tuple(state for state in states if self._starts_between(state, *_IN_LOGS))
 
     def require_tables(self, t_end: float) -> None:
         """Refuses a table that does not cover the run or its history."""
@@ -95,7 +116,13 @@ class HistoryTask(Task):
             require_covered(self.problem, node, -span, 0.0)
 
     def prepare(self) -> None:
-        """Steps in logarithms would not keep a conserved total exactly."""
+        """Find the populations that the model's text does not show, and any conserved total."""
+        if not self.setup.positive and type(self.system) is not TextSystem:
+            from ddesweep.kernels.host.simulation.probing import one_signed_states
+
+            samples = self.problem.vectors(self.problem.sample(_SAMPLES))
+            self._keep_signs(np.flatnonzero(one_signed_states(self.system, samples)).tolist())
+        # Steps in logarithms would not keep a conserved total exactly.
         if self.setup.logs and self.conserved:
             self.setup = replace(self.setup, logs=())
 

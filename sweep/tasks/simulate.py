@@ -42,6 +42,7 @@ class SimulateSettings:
     max_step: float | None = None
     max_steps: int = 10_000_000
     method: str = "auto"
+    check: bool = True  # false skips the run that estimates the error
 
 
 class Simulate(HistoryTask):
@@ -70,6 +71,9 @@ class Simulate(HistoryTask):
         settings, per_state = self.settings, {"state": len(self.system.states)}
         variables = {
             "final": Variable("state at t_end", dimensions=per_state),
+            "error": Variable(
+                "estimated error of final, as a share of a state's variation", role="error"
+            ),
             "minimum": Variable("least value after the transient", dimensions=per_state),
             "maximum": Variable("greatest value after the transient", dimensions=per_state),
             "mean": Variable("time average after the transient", dimensions=per_state),
@@ -137,14 +141,8 @@ class Simulate(HistoryTask):
 
         settings, parameters = self.settings, self.problem.vectors(self.problem.values(block))
         setup = self.at_tolerance(settings.rtol, settings.atol)
-        results = simulate(
-            setup,
-            self.controls,
-            parameters,
-            settings.max_steps,
-            settings.extinction,
-            settings.method,
-        )
+        options = (settings.max_steps, settings.extinction, settings.method, settings.check)
+        results = simulate(setup, self.controls, parameters, *options)
         return results | {"peaks": results["peaks"][: settings.peaks]}
 
 

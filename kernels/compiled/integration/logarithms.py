@@ -120,6 +120,7 @@ def area(setup: Setup, polynomial: Array, length: Reals) -> States:
 
 
 def longest_step(setup: Setup, controls: Controls, state: States, slope: States) -> Reals:
-    """Over which `area` is still good to the tolerance."""
-    rates = jnp.stack([jnp.abs(slope[row] / state[row]) for row in setup.logs])
+    """Over which `area` is still good to the tolerance. A population that has died out adds none."""
+    speeds = jnp.where((state <= FLOOR) & (slope < 0), 0.0, jnp.abs(slope))
+    rates = jnp.stack([speeds[row] / state[row] for row in setup.logs])
     return _MOST_CHANGE * controls.rtol**0.1 / largest(rates, 1e-300)

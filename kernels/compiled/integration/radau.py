@@ -31,7 +31,7 @@ from ddesweep.kernels.compiled.integration.attempts import (
 from ddesweep.kernels.compiled.integration.guesses import moment_at
 from ddesweep.kernels.compiled.integration.history import Window, delayed, pick, value_at
 from ddesweep.kernels.compiled.integration.sides import Moment, slopes
-from ddesweep.kernels.compiled.integration.tolerances import instant, largest
+from ddesweep.kernels.compiled.integration.tolerances import instant, largest, smallest_sizes
 from ddesweep.kernels.compiled.integration.types import (
     FLOOR,
     POWERS,
@@ -114,7 +114,7 @@ def attempt(
     guess = _predicted(motion, reader.times[:_STAGES])
     jacobians = kept(at_each(lambda each: _jacobian(setup, inputs, motion, each), stages(guess)))
     inverse = _inverse(_matrix(setup, length * jacobians, reader.weights[:, :_STAGES]))
-    sizes = jnp.maximum(jnp.abs(motion.state[0]), 0.0 if setup.positive else 1e-2 * motion.recent)
+    sizes = jnp.maximum(jnp.abs(motion.state[0]), smallest_sizes(setup, controls, inputs, motion))
     is_log = np.isin(np.arange(len(sizes)), setup.logs)[:, None]
 
     def corrected(carry: tuple[Array, _Newton]) -> tuple[Array, _Newton]:

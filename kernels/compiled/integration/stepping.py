@@ -18,7 +18,7 @@ from ddesweep.kernels.compiled.integration.events import (
 )
 from ddesweep.kernels.compiled.integration.history import Window, pick, window
 from ddesweep.kernels.compiled.integration.lookup import THROUGH_INTEGRAL, Past, Visit, past_of
-from ddesweep.kernels.compiled.integration.tolerances import instant, largest, tolerance
+from ddesweep.kernels.compiled.integration.tolerances import instant, largest, looseness, tolerance
 from ddesweep.kernels.compiled.integration.types import (
     FLOOR,
     LARGEST_BOUND,
@@ -44,6 +44,8 @@ _STEEPEST_RISE = 100  # the highest power of time that counts as such a rise
 _STABILITY_LIMIT = 3.3  # of the method, on the negative real axis
 _STIFF_MEMORY = 400  # attempts
 _MOSTLY_STIFF = 0.7
+_WELL_PAST = 1.6  # lags
+_MOST_OVER_CAP = 1.5  # beyond this, a round would shrink the tangents until they are doubtful
 
 
 class Step(NamedTuple):
@@ -53,7 +55,7 @@ class Step(NamedTuple):
     segment: Segment  # of all states
     moved: Mask
     counts: Mask  # it moved, or it turned a corner
-    tolerance: Reals  # the error allowed in the observed state
+    tolerance: Reals  # the error allowed in the observed state, at no more than the usual stride
     doubt: Array  # of an implicit step: its row for `Buffers.doubts`
 
 
@@ -71,13 +73,13 @@ def advance(
         if setup.looks_up
         else window(setup, buffers.history, motion)
     )
-    end = kept(jnp.where(running, _step_end(setup, inputs, motion, rows), motion.time))
+    end = kept(jnp.where(running, _step_end(setup, controls, inputs, motion, rows), motion.time))
     length = end - motion.time
     start = logarithms.before_attempt(setup, motion)
     tried = _method(setup).attempt(setup, controls, inputs, start, rows, end)
     tried = logarithms.after_attempt(setup, motion, tried)
 
-    scale, waived, jumps = tolerance(setup, controls, motion, tried, length)
+    scale, waived, jumps = tolerance(setup, controls, inputs, motion, tried, length)
     scale, weight = kept((scale, 1 / scale))
     error = kept(largest(jnp.abs(tried.error) * weight))
     of_reads = weight if setup.looks_up else pick(weight, setup.reads[:, 1])
@@ -124,9 +126,11 @@ def advance(
     step = jnp.where(sound & (length == 0), motion.step, jnp.minimum(step, inputs.max_step))
 
     state, floored = tried.state, motion.floored
-    if setup.positive:
-        sunk = (motion.state[0] > 0) & (jnp.abs(state[0]) < FLOOR) & (motion.largest > 1e6 * FLOOR)
-        state = jnp.where(sunk & (np.arange(len(state)) == 0)[:, None, None], FLOOR, state)
+    if setup.positive or setup.one_signed:
+        is_kept = motion.state[0] > 0 if setup.positive else inputs.noise == 0
+        sunk = is_kept & (jnp.abs(state[0]) < FLOOR) & (motion.largest > 1e6 * FLOOR)
+        floor = FLOOR if setup.positive else jnp.where(motion.most > 0, FLOOR, -FLOOR)
+        state = jnp.where(sunk & (np.arange(len(state)) == 0)[:, None, None], floor, state)
         floored = floored | (sunk & accepted)
     state = jnp.where(accepted, state, motion.state)
     slope = jnp.where(accepted, tried.slope, motion.slope)
@@ -152,6 +156,8 @@ def advance(
         recent=motion.recent
         if setup.positive
         else jnp.maximum(jnp.where(moved, _FADING, 1.0) * motion.recent, jnp.abs(state[0])),
+        least=jnp.where(state[0] < motion.least, state[0], motion.least),
+        most=jnp.where(state[0] > motion.most, state[0], motion.most),
         waived=jnp.where(accepted, jnp.maximum(motion.waived, waived), motion.waived),
         lowest=lowest,
         floored=floored,
@@ -212,7 +218,7 @@ def advance(
         tried.segment,
         moved,
         accepted if setup.switched else moved,
-        scale[0, setup.observed],
+        scale[0, setup.observed] / looseness(controls),
         doubt,
     )
 
@@ -252,20 +258,21 @@ def _reach(motion: Motion, tried: Attempt, length: Reals) -> States:
     return jnp.maximum(jnp.abs(tried.state[0]), jnp.abs(turning))
 
 
-def _step_end(setup: Setup, inputs: Inputs, motion: Motion, rows: Window | Past) -> Reals:
+def _step_end(
+    setup: Setup, controls: Controls, inputs: Inputs, motion: Motion, rows: Window | Past
+) -> Reals:
     """The proposed end, or sooner a kink or the end of the rows that can be read."""
-    end = motion.time + (
-        jnp.minimum(motion.step, motion.step_cap) if setup.tangents else motion.step
-    )
+    cap = motion.step_cap * jnp.minimum(controls.stride, _MOST_OVER_CAP)
+    end = motion.time + (jnp.minimum(motion.step, cap) if setup.tangents else motion.step)
     if setup.history_varies:
         reading = motion.time < (motion.trail.reach if setup.looks_up else largest(inputs.delays))
         end = jnp.where(reading, jnp.minimum(end, motion.time + inputs.early_step), end)
     lags = inputs.delays if isinstance(rows, Window) else motion.trail.shortest[None]
-    each = [
-        jnp.where(
-            motion.step >= _method(setup).WORTH_OVERLAPPING * lags, jnp.inf, motion.time + lags
-        )
-    ]
+    # Only a step that is well past a lag stands for one that, at the usual stride, the lag cut short.
+    is_past = motion.step > _WELL_PAST * lags
+    reach = jnp.where(is_past, controls.stride, jnp.minimum(controls.stride, 1.0)) * lags
+    overlaps = motion.step >= _method(setup).WORTH_OVERLAPPING * reach
+    each = [jnp.where(overlaps, jnp.inf, motion.time + reach)]
     if isinstance(rows, Window):
         each.append(jnp.maximum(rows.starts[-1] + lags, motion.time))
     for limits in each:

@@ -6,13 +6,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ddesweep.kernels.compiled.integration.attempts import Attempt
-from ddesweep.kernels.compiled.integration.types import FLOOR, NOISE_SHARE, Controls, Motion, Setup
+from ddesweep.kernels.compiled.integration.types import (
+    FLOOR,
+    ORDER,
+    Controls,
+    Inputs,
+    Motion,
+    Setup,
+)
 from ddesweep.kernels.shapes import Array, Mask, Reals, States, Vectors
 
 # The share of rtol that one step may use: errors add up, and the quartic is less exact than the ends.
 _SHARE_OF_TOLERANCE = 0.5
 # A state that can change sign is controlled relative to no less than this share of its recent size.
 _SMALLEST_SCALE = 1e-2
+# A population that is held at FLOOR has no digits left to keep, and must not hold the steps back.
+_AT_THE_FLOOR = 1e3 * FLOOR
 _TANGENT_RTOLS = (1e-8, 1e-3)
 # Across a jump J in the slope, a step's error estimate is at least 1.2e-3·J times its length.
 _UNDER_ANY_JUMP = 5e-4
@@ -46,13 +55,27 @@ def instant(controls: Controls, time: Reals) -> Reals:
     return _ROUNDING * time + 1e-15 * controls.t_end
 
 
+def looseness(controls: Controls) -> Reals:
+    """By what factor `rtol` has been loosened for a checking run; 1 in any other."""
+    return jnp.maximum(controls.stride, 1.0) ** ORDER
+
+
 def tangent_units(setup: Setup, motion: Motion, state: States) -> States:
     """Against which a tangent is measured at `state`."""
     return jnp.where(motion.is_relative, state, motion.unit) if setup.logs else motion.unit
 
 
+def smallest_sizes(setup: Setup, controls: Controls, inputs: Inputs, motion: Motion) -> States:
+    """The size that each state's error is relative to while the state itself is smaller."""
+    floor = jnp.where(motion.floored, _AT_THE_FLOOR / controls.rtol, 0.0)
+    if setup.positive:
+        return floor
+    noise = jnp.minimum(inputs.noise / controls.rtol, _SMALLEST_SCALE) * motion.largest
+    return jnp.where(inputs.noise > 0, jnp.maximum(_SMALLEST_SCALE * motion.recent, noise), floor)
+
+
 def tolerance(
-    setup: Setup, controls: Controls, motion: Motion, tried: Attempt, length: Reals
+    setup: Setup, controls: Controls, inputs: Inputs, motion: Motion, tried: Attempt, length: Reals
 ) -> Tolerance:
     """For an attempt of `length`.
 
@@ -60,10 +83,8 @@ def tolerance(
     that amounts to a shift in time by an `instant` always passes, and is answered for at the end.
     """
     sizes = jnp.maximum(jnp.abs(motion.state), jnp.abs(tried.state))
-    size, error = sizes[0], jnp.abs(tried.error[0])
-    if not setup.positive:
-        noise = jnp.minimum(NOISE_SHARE / controls.rtol, _SMALLEST_SCALE) * motion.largest
-        size = jnp.maximum(size, jnp.maximum(_SMALLEST_SCALE * motion.recent, noise))
+    size = jnp.maximum(sizes[0], smallest_sizes(setup, controls, inputs, motion))
+    error = jnp.abs(tried.error[0])
     relative = _SHARE_OF_TOLERANCE * (controls.rtol * size + controls.atol)
     speed = jnp.maximum(jnp.abs(motion.slope[0]), jnp.abs(tried.slope[0]))
     # Near t = 0 there is room for far shorter steps, and a fast state's first move needs them.
@@ -92,7 +113,8 @@ def tolerance(
     # Tangents are kept near length 1.
     unit = tangent_units(setup, motion, sizes[0])
     lengths = jnp.stack([jnp.maximum(largest(tangent / unit), 1e-3) for tangent in sizes[1:]])
-    tangents = jnp.clip(controls.rtol, *_TANGENT_RTOLS) * lengths[:, None] * unit
+    own_rtol = jnp.clip(controls.rtol, *(looseness(controls) * each for each in _TANGENT_RTOLS))
+    tangents = own_rtol * lengths[:, None] * unit
     if setup.clips:  # a root of a state that rises from zero has an infinite derivative
         tangents = jnp.maximum(tangents, instant(controls, motion.time) * jnp.abs(tried.slope[1:]))
     return Tolerance(

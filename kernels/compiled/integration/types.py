@@ -28,6 +28,7 @@ from ddesweep.kernels.shapes import (
     Vectors,
 )
 
+ORDER = 5  # a step's error goes as this power of its length
 POWERS = 5  # each step leaves a quartic
 STEPS_PER_ROUND = 32  # tangents are made orthonormal after each round
 # A population is held here rather than let it round to zero, from where it could never return.
@@ -82,6 +83,7 @@ class Setup:
     capacity: int  # steps of history in each lane; a power of two
     initial: tuple[tuple[int, Node], ...] = ()  # the states that jump at t = 0, and where to
     logs: tuple[int, ...] = ()  # the states that are stepped in their logarithms
+    one_signed: tuple[int, ...] = ()  # the states that their equations keep from reaching zero
     implicit: bool = False
     on_section: bool = False  # crossings of a `Section` take the place of the peaks
     fused: bool = False  # it is traced for one lane, to be compiled by `batching.fusion`
@@ -244,6 +246,8 @@ class Controls(NamedTuple):
         0.0  # explicit steps that stability holds under this give way to implicit ones
     )
     quota: Reals = np.inf  # of attempts
+    # The factor on every limit to the step other than the error's, so that a checking run shares none.
+    stride: Reals = 1.0
 
 
 class Inputs(NamedTuple):
@@ -256,6 +260,9 @@ class Inputs(NamedTuple):
     early_step: Reals  # the longest step while the history is read
     table: Float[Array, "tabled nodes lanes"]  # those states' histories, evenly spaced
     table_span: Reals
+    noise: (
+        States  # the error that always passes, over the largest size; 0 for purely relative control
+    )
     section: Any = None  # a `Section`, if the setup is `on_section`
 
 
@@ -320,6 +327,8 @@ class Motion(NamedTuple):
     slope: Vectors
     largest: States  # max |x| so far
     recent: States  # the same, fading with each step
+    least: States  # min x so far, at the ends of steps
+    most: States
     unit: States  # the size against which the entries of a tangent are measured
     is_relative: Bool[Array, "n lanes"]  # or else against the state itself, as suits a logarithm
     bound: States

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ddesweep.kernels.batching.lanes import take
+from ddesweep.kernels.compiled.elementary import EPSILON
 from ddesweep.kernels.compiled.integration.tolerances import instant
 from ddesweep.kernels.compiled.integration.types import (
     FLOOR,
@@ -15,21 +16,27 @@ from ddesweep.kernels.compiled.integration.types import (
 from ddesweep.kernels.host.simulation.drifting import drift_of
 from ddesweep.kernels.host.simulation.flights import Flight, latest_first
 from ddesweep.kernels.host.simulation.regimes import Evidence, classify
+from ddesweep.kernels.reasons import Reason, status_of
 from ddesweep.kernels.status import Regime, Status
+
+Results = dict[str, np.ndarray]  # the task's variables, with points last
 
 _STATUSES = {
     Phase.FINISHED: Status.OK,
     Phase.UNDERFLOWED: Status.UNDERFLOW,
     Phase.PAUSED: Status.OK,
     Phase.STIFF: Status.STIFF,
-    Phase.HIDES_GROWTH: Status.STIFF,
+    Phase.HIDES_GROWTH: Reason.FAST_INSTABILITY,
     Phase.TOO_MANY_STEPS: Status.STEP_LIMIT,
-    Phase.HISTORY_FULL: Status.STEP_LIMIT,
+    Phase.HISTORY_FULL: Reason.HISTORY_TOO_LONG,
+    Phase.SLIDING: Reason.SLIDING,
     Phase.NEGATIVE_DELAY: Status.NEGATIVE_DELAY,
 }
 _TREND, _CLEAR_TREND = 10, 1.1  # over the window: in the maxima, or between whole ranges
 _STILL = 1e-3  # of its size: the most that a constant state varies beside drifting ones
 _DOUBTFUL_SHARE = 0.02  # of an exponent
+_ROUNDINGS = 8
+_UNSTABLE = 8  # exponent × the window's length: far more than a neutral direction shows
 
 
 def outcomes(
@@ -39,16 +46,14 @@ def outcomes(
     ended: Flight,
     blowups: np.ndarray,
     extinction: float,
-) -> dict[str, np.ndarray]:
+) -> Results:
     """The task's variables, with points last. `blowups` [points] are the times that were confirmed."""
-    motion, summary, growth = ended.lanes
+    motion, summary, _ = ended.lanes
     window, size = controls.t_end - controls.transient, len(setup.history)
     finished, unbounded = motion.phase == Phase.FINISHED, np.isfinite(blowups)
     status, longest = statuses(setup, ended), longest_delays(setup, ended)
     points, peaks = np.arange(len(status)), latest_first(ended.kept.peaks, 8)
-    exponents = exponents_of(growth)
-    if setup.switched:
-        exponents[..., motion.switching.blinded > controls.transient] = np.nan
+    exponents = seen_exponents(setup, ended)
     evidence = Evidence(
         summary.low,
         summary.high,
@@ -80,9 +85,10 @@ def outcomes(
         setup.positive,
         holds if setup.system.is_autonomous else None,
     )
-    failed = verdict.contradictory | is_suspect(setup, ended)
-    status[finished & failed] = Status.UNRESOLVED
-    finished &= ~failed
+    status[finished] = suspicions(setup, ended)[finished]
+    status[finished & (status == Status.OK) & verdict.contradictory] = Reason.IMPOSSIBLE_EXPONENTS
+    status[finished & _is_held_by_rounding(ended, exponents * window)] = Reason.HELD_BY_ROUNDING
+    finished &= status == Status.OK
 
     heights = np.full((setup.peaks, len(points)), np.nan)
     heights[: len(peaks)] = peaks[:, 2 + setup.observed]
@@ -94,6 +100,7 @@ def outcomes(
         "period": verdict.period,
         "peaks": np.where(verdict.regime == Regime.EQUILIBRIUM, np.nan, heights),
         "lyapunov": exponents[0],
+        "error": np.full(len(points), np.nan),
     }
     trajectory = np.full((setup.samples, size, len(points)), np.nan)
     for point in np.flatnonzero((finished | unbounded) & (summary.sample_count > 0)):
@@ -116,21 +123,51 @@ def outcomes(
     }
 
 
+def stands_still(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """[n, points]: whether a state away from zero has moved by no more than rounding in the last quarter."""
+    return np.asarray(high[-1] - low[-1] < _ROUNDINGS * EPSILON * np.abs(high[-1]))
+
+
+def _is_held_by_rounding(ended: Flight, stretch: np.ndarray) -> np.ndarray:
+    """[points]: whether a solution has moved to an unstable equilibrium, and stays exactly on it.
+
+    A true one does so only where a species is absent, or where a symmetry keeps two states alike.
+    """
+    motion, summary, _ = ended.lanes
+    sizes = np.sort(np.abs(motion.state[0]), axis=0)
+    is_generic = np.all(np.diff(sizes, axis=0, prepend=0) > np.sqrt(EPSILON) * sizes, axis=0)
+    has_stopped = stands_still(summary.low, summary.high) & (motion.most > motion.least)
+    return is_generic & has_stopped.all(axis=0) & np.any(stretch[2] > _UNSTABLE, axis=0)
+
+
+def without_answers(results: Results, points: np.ndarray, reason: int) -> None:
+    """Flag those `points` with the `reason`, and clear what they report."""
+    for array in results.values():
+        if array.dtype.kind == "f":
+            array[..., points] = np.nan
+    blanks = {"status": reason, "regime": Regime.UNDECIDED, "peaks_per_period": -1, "extinct": 0}
+    for name, blank in blanks.items():
+        results[name][..., points] = blank
+
+
 def statuses(setup: Setup, ended: Flight) -> np.ndarray:
-    """[points]: why each run ended. A blow-up is `unresolved` until it is confirmed."""
+    """[points]: the status or the reason with which each run ended. A blow-up is flagged until it is confirmed."""
     motion = ended.lanes.motion
-    status = np.select(
-        [motion.phase == phase for phase in _STATUSES], list(_STATUSES.values()), Status.UNRESOLVED
-    )
+    phases = [motion.phase == phase for phase in _STATUSES]
+    status = np.select(phases, list(_STATUSES.values()), Reason.STEPS_COLLAPSED)
     # A history fills up with the tiny steps of a stiff equation.
     is_stiff = motion.stiff_attempts > 0.5 * motion.attempts
-    status[(status == Status.STEP_LIMIT) & is_stiff] = Status.STIFF
-    # At a singularity, or sliding along a switch, no number of steps would do.
+    status[(status_of(status) == Status.STEP_LIMIT) & is_stiff] = Status.STIFF
+    # At a singularity no number of steps would do.
     is_stuck = motion.step < 1e4 * instant(ended.controls, motion.time)
-    status[(status != Status.OK) & (status != Status.NEGATIVE_DELAY) & is_stuck] = Status.UNRESOLVED
+    is_explained = np.isin(status, (Status.OK, Status.NEGATIVE_DELAY, Reason.SLIDING))
+    status[is_stuck & ~is_explained] = Reason.STEPS_COLLAPSED
+    status[np.isfinite(blowup_times(motion))] = Reason.BLOWUP_UNCONFIRMED
+    status[(motion.phase == Phase.STEP_COLLAPSED) & (motion.attempts == 0)] = (
+        Reason.UNUSABLE_HISTORY
+    )
     if setup.system.has_varying_delays:
-        is_full = (motion.phase == Phase.HISTORY_FULL) & (status == Status.STEP_LIMIT)
-        status[is_full] = Status.HISTORY_LIMIT
+        status[status == Reason.HISTORY_TOO_LONG] = Status.HISTORY_LIMIT
     return status
 
 
@@ -152,10 +189,16 @@ def has_trend(ended: Flight) -> np.ndarray:
 
 
 def is_suspect(setup: Setup, ended: Flight) -> np.ndarray:
-    """[points]: whether an error that was let pass has not been dwarfed, or the tangents missed a jump."""
+    """[points]: whether there is any of the `suspicions`."""
+    return np.asarray(suspicions(setup, ended) != Status.OK)
+
+
+def suspicions(setup: Setup, ended: Flight) -> np.ndarray:
+    """[points]: the reason not to trust a run that has finished, or `Status.OK` if there is none."""
     controls, motion = ended.controls, ended.lanes.motion
     waived = np.any(motion.waived > 10 * controls.rtol * motion.largest + controls.atol, axis=0)
-    return waived | _tangents_missed_a_jump(setup, controls, ended.inputs.parameters, motion)
+    missed = _tangents_missed_a_jump(setup, controls, ended.inputs.parameters, motion)
+    return np.select([waived, missed], [Reason.MOVE_TOO_FAST, Reason.STEEP_FEEDBACK], Status.OK)
 
 
 def blowup_times(motion: Motion) -> np.ndarray:
@@ -180,6 +223,15 @@ def blowup_times(motion: Motion) -> np.ndarray:
         ],
         np.nan,
     )
+
+
+def seen_exponents(setup: Setup, ended: Flight) -> np.ndarray:
+    """As `exponents_of`, and NaN where the tangents missed what a switch did in the window."""
+    motion, _, growth = ended.lanes
+    exponents = exponents_of(growth)
+    if setup.switched:
+        exponents[..., motion.switching.blinded > ended.controls.transient] = np.nan
+    return exponents
 
 
 def exponents_of(growth: Growth) -> np.ndarray:

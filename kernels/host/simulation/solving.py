@@ -5,10 +5,17 @@ from collections.abc import Callable
 import numpy as np
 
 from ddesweep.kernels.batching.lanes import put, take
-from ddesweep.kernels.compiled.integration.types import Controls, Phase, Setup
+from ddesweep.kernels.compiled.integration.types import ORDER, Controls, Phase, Setup
+from ddesweep.kernels.host.simulation.checking import check_results
 from ddesweep.kernels.host.simulation.flights import Flight
 from ddesweep.kernels.host.simulation.integrator import Integrator
-from ddesweep.kernels.host.simulation.outcomes import blowup_times, has_trend, outcomes
+from ddesweep.kernels.host.simulation.outcomes import (
+    Results,
+    blowup_times,
+    has_trend,
+    is_suspect,
+    outcomes,
+)
 from ddesweep.kernels.host.simulation.starting import starting, with_initial
 
 _PILOT_RTOL = 1e-3
@@ -25,48 +32,107 @@ def simulate(
     max_steps: int,
     extinction: float,
     method: str,
-) -> dict[str, np.ndarray]:
-    """The task's variables at `parameters` [p, points], with points last."""
-    everyone = np.arange(parameters.shape[1])
-    start = with_initial(setup, parameters, setup.system.values(np, setup.history, parameters))
-    integrator = Integrator(max_steps, may_switch=method == "auto")
+    check: bool = True,
+) -> Results:
+    """Compute the task's variables at `parameters` [p, points], with points last.
 
-    absolute = np.zeros(start.shape, bool)
-
-    def run(points: np.ndarray, sizes: np.ndarray | None = None, **changes: float) -> Flight:
-        flight = starting(setup, controls._replace(**changes), *take((parameters, sizes), points))
-        flight.is_implicit[:] = method == "implicit"
-        flight.lanes.motion.is_relative[absolute[:, points]] = False
-        return integrator.run(setup, flight)
-
-    # Tangents need a unit for each state, and one that starts at zero shows it only as it moves.
-    sizes, from_zero = np.abs(start), np.flatnonzero(np.any(start == 0, axis=0))
-    if setup.tangents and len(from_zero):
-        sizes[:, from_zero] = run(
-            from_zero, rtol=max(controls.rtol, _PILOT_RTOL)
-        ).lanes.motion.largest
-    ended = run(everyone, sizes)
-
-    # Against a population that dies out or invades, a tangent would not show that rate.
-    absolute[:] = ended.lanes.motion.is_relative & has_trend(ended) & (setup.tangents > 0)
-    if len(again := np.flatnonzero(absolute.any(axis=0))):
-        put(ended, again, run(again, sizes))
-
-    over = np.flatnonzero(ended.lanes.motion.phase == Phase.OVER_BOUND)
-    if controls.growth and len(over):
-        # A tiny seed can grow that much and then level off.
-        further = run(over, sizes, growth=controls.growth * _FURTHER_GROWTH, bound=controls.growth)
-        levelled = np.flatnonzero(
-            _levels_off(further, ended.lanes.motion.bound[:, over], start[:, over] == 0)
-        )
-        put(ended, over[levelled], take(further, levelled))
-
+    Without `check`, the error of the whole run is not estimated, and `error` is NaN.
+    """
+    runs = _Runs(setup, controls, parameters, max_steps, method)
+    ended = runs.first()
     times = blowup_times(ended.lanes.motion)
     if len(unbounded := np.flatnonzero(np.isfinite(times))):
         times[unbounded] = confirmed_blowups(
-            lambda rtol: run(unbounded, rtol=rtol), controls.rtol, times[unbounded]
+            lambda rtol: runs.run(unbounded, with_tangents=False, rtol=rtol),
+            controls.rtol,
+            times[unbounded],
         )
-    return outcomes(setup, controls, parameters, ended, times, extinction)
+    results = outcomes(setup, controls, parameters, ended, times, extinction)
+
+    def report(again: Flight) -> Results:
+        own, never = controls._replace(rtol=again.controls.rtol[0]), again.controls.rtol * np.nan
+        return outcomes(setup, own, again.inputs.parameters, again, never, extinction)
+
+    if check:
+        check_results(setup, controls, ended, results, runs.at_stride, report)
+    return results
+
+
+class _Runs:
+    """Runs any of a block's points from t = 0, and remembers what their first runs have shown."""
+
+    def __init__(
+        self, setup: Setup, controls: Controls, parameters: np.ndarray, max_steps: int, method: str
+    ) -> None:
+        self.setup, self.controls, self.parameters = setup, controls, parameters
+        self.integrator, self.method = Integrator(max_steps, may_switch=method == "auto"), method
+        history = setup.system.values(np, setup.history, parameters)
+        self.start = with_initial(setup, parameters, history)
+        self.sizes = np.abs(self.start)  # the tangents' units
+        self.absolute = np.zeros(self.start.shape, bool)  # logarithms that need such a unit too
+        self.bounds = np.full(self.start.shape[1], False)  # the points that need higher ones
+
+    def run(
+        self,
+        points: np.ndarray,
+        with_tangents: bool = True,
+        noise: np.ndarray | float = 1.0,
+        **changes: float | np.ndarray,
+    ) -> Flight:
+        """Run the `points` with `changes` to the controls, and `noise` times the usual `Inputs.noise`."""
+        sizes = self.sizes[:, points] if with_tangents else None
+        controls = self.controls._replace(**changes)
+        flight = starting(self.setup, controls, self.parameters[:, points], sizes)
+        flight.is_implicit[:] = self.method == "implicit"
+        flight.lanes.motion.is_relative[self.absolute[:, points]] = False
+        flight.inputs.noise[:] *= noise
+        return self.integrator.run(self.setup, flight)
+
+    def first(self) -> Flight:
+        """Run every point at the user's tolerance."""
+        setup, controls, start = self.setup, self.controls, self.start
+        # Tangents need a unit for each state, and one that starts at zero shows it only as it moves.
+        if setup.tangents and len(from_zero := np.flatnonzero(np.any(start == 0, axis=0))):
+            pilot = self.run(from_zero, with_tangents=False, rtol=max(controls.rtol, _PILOT_RTOL))
+            self.sizes[:, from_zero] = pilot.lanes.motion.largest
+        ended = self.run(np.arange(start.shape[1]))
+
+        # Against a population that dies out or invades, a tangent would not show that rate.
+        self.absolute[:] = ended.lanes.motion.is_relative & has_trend(ended) & (setup.tangents > 0)
+        if len(again := np.flatnonzero(self.absolute.any(axis=0))):
+            put(ended, again, self.run(again))
+
+        over = np.flatnonzero(ended.lanes.motion.phase == Phase.OVER_BOUND)
+        if controls.growth and len(over):
+            # A tiny seed can grow that much and then level off.
+            self.bounds[over] = True
+            further = self.run(over, **self._bounds(over))
+            levelled = np.flatnonzero(
+                _levels_off(further, ended.lanes.motion.bound[:, over], start[:, over] == 0)
+            )
+            put(ended, over[levelled], take(further, levelled))
+        return ended
+
+    def at_stride(self, points: np.ndarray, stride: float, dips: np.ndarray) -> Flight:
+        """Run the `points` with steps `stride` times as long, and purely relative errors in `dips` [n, points]."""
+        controls, factor = self.controls, stride**ORDER
+        changes = {"stride": stride, "rtol": factor * controls.rtol, "atol": factor * controls.atol}
+        ended = self.run(points, True, factor * ~dips, **changes, **self._bounds(points))
+        # A state that is only rounding noise cannot meet a stricter floor than the usual one.
+        failed = (ended.lanes.motion.phase != Phase.FINISHED) | is_suspect(self.setup, ended)
+        is_stricter = (dips.any(axis=0) | (factor < 1)) & (not self.setup.positive)
+        if len(lanes := np.flatnonzero(failed & is_stricter)):
+            again, noise = points[lanes], max(factor, 1.0)
+            put(ended, lanes, self.run(again, True, noise, **changes, **self._bounds(again)))
+        return ended
+
+    def _bounds(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """The controls that say when the `points` are unbounded."""
+        is_raised, growth = self.bounds[points], self.controls.growth
+        return {
+            "growth": np.where(is_raised, growth * _FURTHER_GROWTH, growth),
+            "bound": np.where(is_raised, growth, self.controls.bound),
+        }
 
 
 def confirmed_blowups(run: Callable[[float], Flight], rtol: float, times: np.ndarray) -> np.ndarray:

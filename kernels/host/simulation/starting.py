@@ -10,6 +10,7 @@ from ddesweep.kernels.compiled.integration.logarithms import logged
 from ddesweep.kernels.compiled.integration.sides import count_switches
 from ddesweep.kernels.compiled.integration.types import (
     LARGEST_BOUND,
+    NOISE_SHARE,
     POWERS,
     Buffers,
     Controls,
@@ -94,6 +95,9 @@ def starting(
             controls.t_end / 200, pulse_widths(system, typical, parameters, controls.t_end)
         )
         early_step = history_pulse_widths(setup, parameters, longest)
+    max_step, early_step = controls.stride * max_step, controls.stride * early_step
+    noise = filled(NOISE_SHARE, size)
+    noise[np.isin(np.arange(size), setup.one_signed)[:, None] & (solution != 0)] = 0.0
     # A short step holds back the steps that read it, and with very many delays all of them do.
     first = controls.t_end * (1 if setup.images else _BOLD_START)
     motion = Motion(
@@ -105,6 +109,8 @@ def starting(
         slope=filled(0, 1 + tangents, size),
         largest=np.abs(solution),
         recent=np.abs(solution),
+        least=solution.copy(),
+        most=solution.copy(),
         unit=unit,
         is_relative=np.isin(np.arange(size), setup.logs)[:, None] | filled(0, dtype=bool),
         bound=np.clip(controls.growth * np.abs(solution), controls.bound, LARGEST_BOUND),
@@ -159,7 +165,7 @@ def starting(
     )
     return Flight(
         Controls(*map(filled, controls)),
-        Inputs(parameters.copy(), delays, kinks, max_step, early_step, table, table_span),
+        Inputs(parameters.copy(), delays, kinks, max_step, early_step, table, table_span, noise),
         Lanes(motion, blank_summary(size, count), blank_growth(tangents, filled(0))),
         kept,
         filled(0, dtype=bool),
