@@ -101,3 +101,10 @@ class End(IntEnum):
     OVERFLOW = 9  # of the limit on steps
     BRANCH_POINT = 10
     KINK = 11  # the equilibrium reaches one in the equations, and another branch goes on from it
+
+
+class Evidence(IntEnum):
+    """What stands behind a regime."""
+
+    OBSERVED = 0  # the solution behaved so for as long as it was watched
+    CHECKED = 1  # an equilibrium or a cycle was solved, with its roots or its multipliers

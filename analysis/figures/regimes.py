@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from ddesweep.analysis.figures.canvas import Axes, mark_unanswered, mpl, regime_name, shade, swatch
-from ddesweep.analysis.reading import tally
-from ddesweep.kernels.status import Regime, Status
+from ddesweep.analysis.reading import tally, with_role
+from ddesweep.kernels.status import Evidence, Regime, Status
 
 COLOURS = {
     Regime.UNDECIDED: "#bbbbbb",
@@ -18,6 +18,8 @@ COLOURS = {
     Regime.UNBOUNDED: "#222222",
     Regime.DRIFTING: "#66ccee",
 }
+OBSERVED_LABEL = "only observed"
+_HATCH = "////"
 
 
 def regime_counts(dataset: xr.Dataset, remedy: str) -> dict[str, int]:
@@ -41,10 +43,32 @@ def regime_entry(code: Regime) -> Any:
     return swatch(COLOURS[code], regime_name(code))
 
 
+def only_observed(dataset: xr.Dataset) -> xr.DataArray:
+    """Where a regime is named, but no solved equilibrium or cycle stands behind it. Old stores do not say."""
+    evidence = with_role(dataset, "evidence")
+    is_named = (dataset["status"] == Status.OK) & (dataset["regime"] > Regime.UNDECIDED)
+    return is_named & (evidence is not None and evidence == Evidence.OBSERVED)
+
+
+def _hatch_observed(ax: Axes, plane: xr.Dataset) -> list[Any]:
+    """Hatch the cells whose regime was only observed, and return the legend's entry for that."""
+    if not (is_observed := only_observed(plane).values).any():
+        return []
+    corners = ax.collections[-1].get_coordinates()
+    rows, columns = np.nonzero(is_observed.T)
+    cells = np.stack(
+        [corners[rows + i, columns + j] for i, j in ((0, 0), (0, 1), (1, 1), (1, 0))], 1
+    )
+    outline = mpl.path.Path.make_compound_path_from_polys(np.asarray(cells))
+    style = {"hatch": _HATCH, "edgecolor": "white", "linewidth": 0}
+    ax.add_artist(mpl.patches.PathPatch(outline, facecolor="none", zorder=1.2, **style))
+    return [mpl.patches.Patch(facecolor="#555555", label=OBSERVED_LABEL, **style)]
+
+
 def regime_map(ax: Axes, plane: xr.Dataset) -> list[Any]:
     """Returns its legend's entries."""
     regime = np.where(plane["status"] == Status.OK, plane["regime"], np.nan)
     colours = mpl.colors.ListedColormap(list(COLOURS.values()))
     shade(ax, plane, regime, cmap=colours, vmin=-0.5, vmax=len(Regime) - 0.5)
     shown = [regime_entry(code) for code in Regime if np.any(regime == code)]
-    return shown + mark_unanswered(ax, plane)
+    return shown + _hatch_observed(ax, plane) + mark_unanswered(ax, plane)

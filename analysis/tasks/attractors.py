@@ -19,18 +19,24 @@ from ddesweep.analysis.figures.canvas import (
 )
 from ddesweep.analysis.figures.regimes import (
     COLOURS,
+    OBSERVED_LABEL,
     counts_text,
+    only_observed,
     regime_counts,
     regime_entry,
     regime_map,
 )
 from ddesweep.analysis.figures.slicing import facets, thinned
 from ddesweep.analysis.presenting import Findings, Presenter, Rows, ranges
-from ddesweep.analysis.reading import axes_of, per_state, tally
-from ddesweep.kernels.status import Regime
+from ddesweep.analysis.reading import axes_of, per_state, tally, with_role
+from ddesweep.kernels.status import Evidence, Regime, Status
 
 _MOST_ROWS = 4  # of panels
 _MOST_STATES = 12  # in a figure of one point
+_MEANINGS = {
+    Evidence.CHECKED: "checked (solved, with its roots or multipliers)",
+    Evidence.OBSERVED: "observed (for as long as the run lasted, and not solved)",
+}
 
 
 def _findings(dataset: xr.Dataset) -> Findings:
@@ -38,6 +44,7 @@ def _findings(dataset: xr.Dataset) -> Findings:
     has_many = "n_attractors" in dataset
     if dataset["status"].size > 1 or not counts:
         yield "regimes", counts_text(counts)
+        yield from _evidence_counts(dataset)
         yield from ranges(dataset[["period", "status"]])
         if has_many:
             found = sorted(each for each in tally(dataset["n_attractors"]).items() if each[0] >= 0)
@@ -47,6 +54,9 @@ def _findings(dataset: xr.Dataset) -> Findings:
         return
     point = dataset.squeeze(axes_of(dataset))
     yield from (("regime", name) for name in counts)
+    evidence, listed = (with_role(point, role) for role in ("evidence", "attractor_evidence"))
+    if evidence is not None and point["regime"] > Regime.UNDECIDED:
+        yield "evidence", _MEANINGS[Evidence(int(evidence))]
     for label, name in (
         ("period", "period"),
         ("lyapunov", "lyapunov"),
@@ -70,7 +80,19 @@ def _findings(dataset: xr.Dataset) -> Findings:
             where = (
                 "" if "nan" in low else f"; at {low}" if low == high else f"; from {low} to {high}"
             )
-            yield f"{float(each['basin_share']):.0%}", text + where
+            note = "" if listed is None else f" ({Evidence(int(listed[number])).name.lower()})"
+            yield f"{float(each['basin_share']):.0%}", text + note + where
+
+
+def _evidence_counts(dataset: xr.Dataset) -> Findings:
+    """How many of the named regimes were checked, and which were only observed."""
+    if (evidence := with_role(dataset, "evidence")) is None:
+        return
+    checked = tally(evidence.where(dataset["status"] == Status.OK, -1))[Evidence.CHECKED]
+    observed = tally(dataset["regime"].where(only_observed(dataset), -1)).most_common()
+    kinds = {Regime(code).name.lower(): count for code, count in observed if code >= 0}
+    text = f"checked {checked:,}, observed {sum(kinds.values()):,}"
+    yield "evidence", text + f" ({counts_text(kinds)})" * bool(kinds)
 
 
 def _draw(dataset: xr.Dataset, canvas: Canvas) -> Any:
@@ -85,9 +107,9 @@ def _draw(dataset: xr.Dataset, canvas: Canvas) -> Any:
     )
     painters = painters[: 1 if canvas.given else 2 + ("n_attractors" in dataset)]
     if is_plane:
-        dataset = dataset[
-            [name for name in ("regime", "period", "n_attractors", "status") if name in dataset]
-        ]
+        evidence = with_role(dataset, "evidence")
+        names = ("regime", "period", "n_attractors", "status", getattr(evidence, "name", None))
+        dataset = dataset[[name for name in names if name in dataset]]
     parts = facets(dataset, 1 + is_plane)
     chosen = np.linspace(0, len(parts) - 1, min(len(parts), _MOST_ROWS)).round().astype(int)
     parts = [thinned(parts[number], 1024).compute() for number in chosen]
@@ -134,17 +156,34 @@ def _listed(dataset: xr.Dataset, name: str) -> np.ndarray:
     return dataset[f"attractor_{name}"].transpose(*axes, "attractor", ...).values
 
 
+def _observed(dataset: xr.Dataset) -> np.ndarray:
+    """As `_listed`: which attractors were only observed."""
+    if "attractor" not in dataset.dims:
+        return only_observed(dataset).values[..., None]
+    if (evidence := with_role(dataset, "attractor_evidence")) is None:
+        return np.zeros(_listed(dataset, "regime").shape, bool)
+    return evidence.transpose(*axes_of(dataset), "attractor").values == Evidence.OBSERVED
+
+
+def _observed_entry(is_observed: np.ndarray) -> list[Any]:
+    style = {"color": "#555555", "marker": "o", "mfc": "none", "ls": "", "label": OBSERVED_LABEL}
+    return [mpl.lines.Line2D([], [], **style)] if is_observed.any() else []
+
+
 def _dots(ax: Axes, line: xr.Dataset, values: np.ndarray, label: str) -> list[Any]:
-    """`values` [axis, attractors], in their regimes' colours."""
-    (axis,), regime = axes_of(line), _listed(line, "regime")
+    """`values` [axis, attractors], in their regimes' colours. Those that were only observed are hollow."""
+    (axis,), regime, is_observed = axes_of(line), _listed(line, "regime"), _observed(line)
     places, size = line[axis].values[:, None] + 0 * regime, np.clip(400 / len(regime), 2, 7)
     for code in Regime:
-        ax.plot(
-            places[regime == code], values[regime == code], ".", color=COLOURS[code], ms=size, mew=0
-        )
+        solid, hollow = ((regime == code) & each for each in (~is_observed, is_observed))
+        ax.plot(places[solid], values[solid], ".", color=COLOURS[code], ms=size, mew=0)
+        if hollow.any():
+            style = {"mfc": "none", "ms": 0.5 * size + 1.5, "mew": 0.6}
+            ax.plot(places[hollow], values[hollow], "o", color=COLOURS[code], **style)
     ax.set_ylabel(label)
     label_axis(ax, "x", line, axis)
-    return [regime_entry(code) for code in Regime if np.any(regime == code)]
+    entries = [regime_entry(code) for code in Regime if np.any(regime == code)]
+    return entries + _observed_entry(is_observed)
 
 
 def _extent_line(ax: Axes, line: xr.Dataset) -> list[Any]:
@@ -184,15 +223,18 @@ def _at_a_point(point: xr.Dataset, canvas: Canvas) -> Any:
     point, (ax,) = point.isel(state=slice(_MOST_STATES)), canvas.panels(1)
     regimes, lows, highs = (_listed(point, name) for name in ("regime", "minimum", "maximum"))
     places, found = np.arange(point.sizes["state"]), np.flatnonzero(regimes >= 0)
+    is_observed = _observed(point)
     for number in found:
         shifted, colour = (
             places + 0.6 * ((number + 0.5) / len(found) - 0.5),
             COLOURS[regimes[number]],
         )
-        ax.plot([shifted] * 2, [lows[number], highs[number]], "o-", color=colour, ms=4)
+        face = "white" if is_observed[number] else colour
+        ax.plot([shifted] * 2, [lows[number], highs[number]], "o-", color=colour, mfc=face, ms=4)
     ax.set_xticks(places, list(map(quoted, point["state"].values)))
     ax.set(xlim=(-0.5, len(places) - 0.5), ylabel="range on the attractor")
-    return canvas.finish([ax], [point], [regime_entry(Regime(code)) for code in regimes[found]])
+    entries = [regime_entry(Regime(code)) for code in regimes[found]]
+    return canvas.finish([ax], [point], entries + _observed_entry(is_observed))
 
 
 def _rows(dataset: xr.Dataset, special: bool) -> Rows | None:

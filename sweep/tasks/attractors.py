@@ -12,7 +12,7 @@ from ddesweep.checking.problem import Problem
 from ddesweep.config.schema import require_range
 from ddesweep.kernels.batching import widths
 from ddesweep.kernels.errors import InputError, ModelError
-from ddesweep.kernels.status import Regime
+from ddesweep.kernels.status import Evidence, Regime
 from ddesweep.tasks.from_history import HistoryTask
 from ddesweep.tasks.periodic import WithPeriod, require_collocable, require_continuous
 
@@ -37,7 +37,9 @@ class AttractorsSettings:
     budget: float = 3000.0
     max_steps: int = 2_000_000
     rtol: float = 1e-6
-    newton: bool | None = None  # default: in runs of up to 200 solutions
+    newton: bool | None = (
+        None  # default: in runs of up to 200 solutions, and tangents in larger ones
+    )
     method: str = "auto"
 
 
@@ -76,6 +78,9 @@ class Attractors(HistoryTask, WithPeriod):
         per_state = {"state": len(self.system.states)}
         variables = {
             "regime": Variable("long-run behaviour", "int8", codes=Regime),
+            "evidence": Variable(
+                "what stands behind that", "int8", codes=Evidence, role="evidence"
+            ),
             "period": Variable("least period of the cycle"),
             "minimum": Variable("least value on the attractor", dimensions=per_state),
             "maximum": Variable("greatest value on the attractor", dimensions=per_state),
@@ -96,6 +101,9 @@ class Attractors(HistoryTask, WithPeriod):
             "undecided_share": Variable("share of the starts that reached none of them"),
             "basin_share": each("share of the starts that reached it"),
             "attractor_regime": each("its kind", "int8", codes=Regime),
+            "attractor_evidence": each(
+                "what stands behind that", "int8", codes=Evidence, role="attractor_evidence"
+            ),
             "attractor_period": each("its least period"),
             "attractor_lyapunov": each("its largest Lyapunov exponent"),
             "attractor_minimum": each_state("least value on it"),
@@ -118,9 +126,7 @@ class Attractors(HistoryTask, WithPeriod):
         with suppress(ModelError):
             require_collocable(model)
             require_continuous(model)
-            collocates = (
-                self.system.is_autonomous or model.period is not None
-            ) and not self.conserves
+            collocates = not self.conserves
         return Question(
             self.at_tolerance(settings.rtol),
             None if self.system.is_autonomous else model.period,
@@ -131,6 +137,7 @@ class Attractors(HistoryTask, WithPeriod):
             self.conserves,
             collocates,
             self.solutions <= _FEW if settings.newton is None else settings.newton,
+            settings.newton is not False,
         )
 
     def prepare(self) -> None:

@@ -11,11 +11,11 @@ from ddesweep.kernels.host.attractors.course import fates_of
 from ddesweep.kernels.host.attractors.fates import Fates, Question
 from ddesweep.kernels.host.attractors.starts import further_starts
 from ddesweep.kernels.model.expression import number
+from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import Status
 
 _MOST_STARTS = 0.5  # must reach an attractor, or their number says little
-_ALIKE = 1e-6  # of a state's largest value on any attractor
-_LISTED = ("regime", "period", "lyapunov", "minimum", "maximum")
+_LISTED = ("regime", "period", "lyapunov", "minimum", "maximum", "evidence")
 
 
 class Survey(NamedTuple):
@@ -43,19 +43,16 @@ def coexisting(
             [take(own, [point]), take(others, slice(point * count, (point + 1) * count))]
         )
         start, values = take((history, parameters), [point])
-        points.append(_listed(fates, start, angle_states(setup.system, start, values), survey.room))
+        points.append(_listed(fates, angle_states(setup.system, start, values), survey.room))
     return {name: np.stack([each[name] for each in points], axis=-1) for name in points[0]}
 
 
-def _listed(
-    fates: Fates, history: np.ndarray, angles: np.ndarray, room: int
-) -> dict[str, np.ndarray]:
-    """At one point, whose own `history` [n, 1] has the first of the `fates`."""
-    sizes = np.abs(np.hstack([fates.minimum, fates.maximum, history]))
-    firsts, shares = census(fates, angles, _ALIKE * np.fmax.reduce(sizes, axis=1))
+def _listed(fates: Fates, angles: np.ndarray, room: int) -> dict[str, np.ndarray]:
+    """At one point, whose own history has the first of the `fates`."""
+    firsts, shares = census(fates, angles)
     status = fates.status[0]
     if status == Status.OK and (len(firsts) > room or sum(shares) < _MOST_STARTS):
-        status = Status.OVERFLOW if len(firsts) > room else Status.UNRESOLVED
+        status = Status.OVERFLOW if len(firsts) > room else Reason.FEW_STARTS_DECIDED
 
     def padded(values: np.ndarray) -> np.ndarray:
         result = np.full((room, *values.shape[1:]), -1 if values.dtype.kind == "i" else np.nan)

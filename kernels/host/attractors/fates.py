@@ -6,7 +6,7 @@ import numpy as np
 
 from ddesweep.kernels.compiled.integration.types import Setup
 from ddesweep.kernels.model.expression import Node
-from ddesweep.kernels.status import Regime, Status
+from ddesweep.kernels.status import Evidence, Regime, Status
 
 
 class Question(NamedTuple):
@@ -21,6 +21,13 @@ class Question(NamedTuple):
     conserves: bool  # a sum of the states, which errors and nudges would shift for good
     collocates: bool  # Newton's method can take its cycles,
     always_newton: bool  # and is to check every one
+    uses_tangents: bool  # to find the multipliers of the cycles that it does not check
+
+    @property
+    def checks_by_tangents(self) -> bool:
+        """Whether tangents get the first try at a cycle. A conserved total always has the multiplier 1."""
+        is_left = not (self.always_newton and self.collocates)
+        return self.uses_tangents and is_left and not self.conserves
 
 
 class Known(NamedTuple):
@@ -50,14 +57,18 @@ class Notes(NamedTuple):
     length: np.ndarray  # of its cycle, in returns
     has_stretched: np.ndarray  # some leg has looked chaotic
     probes: np.ndarray  # legs since that cycle was nudged, the present one included
+    unrest: np.ndarray  # how much its returns still changed before the nudge
+    is_displaced: np.ndarray  # the nudge has moved it, and it has all but stopped coming back
+    anchor: np.ndarray  # [marks, solutions]: its last return before the nudge, in the model's units
 
     @classmethod
     def blank(cls, states: int, count: int) -> "Notes":
         """For `count` solutions."""
-        kinds = {"length": int, "has_stretched": bool, "probes": int}
+        kinds = {"length": int, "has_stretched": bool, "probes": int, "is_displaced": bool}
         fields: list[np.ndarray] = [
-            np.zeros(count, kinds.get(name, float)) for name in cls._fields[2:]
+            np.zeros(count, kinds.get(name, float)) for name in cls._fields[2:-1]
         ]
+        fields.append(np.zeros((2 * states + 2, count)))
         return cls(Known.nothing(states, count), np.zeros((states, count)), *fields)
 
 
@@ -70,11 +81,13 @@ class Fates(NamedTuple):
     lyapunov: np.ndarray
     settling_time: np.ndarray
     steps: np.ndarray
+    evidence: np.ndarray
     has_absent: np.ndarray  # some state has been zero all along
     minimum: np.ndarray  # [n, solutions], as are the rest
     maximum: np.ndarray
     mean: np.ndarray
     drift: np.ndarray
+    blur: np.ndarray  # about the most that `minimum`, `maximum` and `mean` can be out by
 
     @classmethod
     def undecided(cls, states: int, count: int) -> "Fates":
@@ -84,8 +97,9 @@ class Fates(NamedTuple):
             np.full(count, Regime.UNDECIDED),
             *np.full((3, count), np.nan),  # type: ignore[call-arg]
             np.zeros(count, int),
+            np.full(count, Evidence.OBSERVED),
             np.zeros(count, bool),
-            *np.full((4, states, count), np.nan),
+            *np.full((5, states, count), np.nan),
         )
 
     @property
@@ -97,6 +111,11 @@ class Fates(NamedTuple):
         """Takes back what `record` has said."""
         self.record(which, Regime.UNDECIDED, (np.array(np.nan),) * 3, np.nan, drift=np.nan)
 
+    def record_growth(self, which: np.ndarray, exponents: np.ndarray, evidence: Evidence) -> None:
+        """Name those solutions of linear equations unbounded, which grow with those `exponents`."""
+        self.regime[which], self.lyapunov[which] = Regime.UNBOUNDED, exponents
+        self.evidence[which] = evidence
+
     def record(
         self,
         which: np.ndarray,
@@ -105,9 +124,10 @@ class Fates(NamedTuple):
         lyapunov: np.ndarray | float,
         period: np.ndarray | float = np.nan,
         drift: np.ndarray | float = 0.0,
+        evidence: Evidence = Evidence.OBSERVED,
     ) -> None:
         """`extent` is the minimum, the maximum and the mean, which a state with a `drift` does not have."""
         self.regime[which], self.lyapunov[which], self.period[which] = regime, lyapunov, period
-        self.drift[:, which] = drift
+        self.drift[:, which], self.evidence[which], self.blur[:, which] = drift, evidence, np.nan
         for known, values in zip((self.minimum, self.maximum, self.mean), extent, strict=True):
             known[:, which] = np.where(drift == 0, values, np.nan)

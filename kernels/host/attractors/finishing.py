@@ -19,7 +19,9 @@ from ddesweep.kernels.host.cycles.profiles import as_states, extremes, quadratur
 from ddesweep.kernels.host.cycles.routes import Setting
 from ddesweep.kernels.host.simulation.flights import Flight
 from ddesweep.kernels.host.simulation.integrator import Integrator
-from ddesweep.kernels.status import Regime
+from ddesweep.kernels.host.simulation.lasting import is_periodic_throughout
+from ddesweep.kernels.model.expression import number
+from ddesweep.kernels.status import Evidence, Regime
 
 _SETTLED = 1e-5  # the misfit of the returns at which steps alone would finish it
 _WORTH_NEWTON, _TOO_SLOW = 0.3, 1.0  # of the budget: spent so far, and in all by steps alone
@@ -27,6 +29,8 @@ _WORTH_NEWTON, _TOO_SLOW = 0.3, 1.0  # of the budget: spent so far, and in all b
 _SAME, _NEARBY = 1e-4, 0.25
 # Steps in a period, times states. The sparse solves for larger cycles take seconds to minutes.
 _MOST_STEPS, _THOROUGH = 900, 4
+_SOLVED = 1e-9  # of a state's size: the error in a solved cycle's level
+_MOST_REPEATS = 12.5  # of the equations, within the period that their text shows
 _CLOSER = 0.3  # a solution that gave no cycle is tried again at this share of its misfit
 
 
@@ -45,6 +49,24 @@ class Finisher:
         self.question, self.integrator = question, integrator
         self.cycles: dict[tuple[int, int], Cycle | None] = {}  # by the solution and its pattern
         self.misfits: dict[tuple[int, int], float] = {}  # when that was sought
+        self.unstable: dict[int, float] = {}  # the period of each solution's last unstable cycle
+
+    def _can_collocate(self, ended: Ended, wanted: np.ndarray, periods: np.ndarray) -> np.ndarray:
+        """[solutions]: those of the `wanted` whose equations are periodic, as are all their states."""
+        question, (_, flight, leg, fates, *_) = self.question, ended
+        possible = wanted & question.collocates & ~fates.has_absent & ~leg.is_running.any(axis=0)
+        if question.setup.system.is_autonomous:
+            return possible
+        possible &= (leg.forcing.period > 0) & (leg.forcing.period <= _MOST_REPEATS * periods)
+        for lane in np.flatnonzero(possible & (question.period is None)):
+            here, period = (
+                take((flight.inputs.parameters, leg.around), [lane]),
+                leg.forcing.period[lane],
+            )
+            possible[lane] = is_periodic_throughout(
+                question.setup.system, *here, period, leg.began[lane]
+            )
+        return possible
 
     def finish(self, ended: Ended, calming: Calming, is_reached: np.ndarray) -> Probed:
         """Takes the cycles that are approached too slowly, and checks those that `is_reached` names.
@@ -53,10 +75,18 @@ class Finisher:
         """
         question, (_, _, leg, fates, notes, _) = self.question, ended
         is_slow = self._is_slow(ended, calming)
-        is_possible = question.collocates & ~fates.has_absent & ~leg.is_running.any(axis=0)
-        lanes = np.flatnonzero((is_slow | is_reached) & is_possible).tolist()
-        verdict = Probed(*np.zeros((2, len(is_slow)), bool))
-        for lane, cycle in self._found(ended, calming, lanes, is_reached).items():
+        periods = np.where(is_reached, fates.period, calming.period)
+        if not question.setup.system.is_autonomous:
+            whole = leg.forcing.period * np.round(periods / leg.forcing.period).clip(1)
+            periods = np.where(is_reached, periods, whole)
+            is_slow &= np.abs(whole / calming.period - 1) < _NEARBY
+        # A solution that leaves a cycle very slowly is found on it again and again.
+        known = np.array([self.unstable.get(each, np.nan) for each in ended.which.tolist()])
+        is_known = is_reached & (np.abs(known / periods - 1) < _SETTLED)
+        is_reached = is_reached & ~is_known
+        lanes = np.flatnonzero(self._can_collocate(ended, is_slow | is_reached, periods)).tolist()
+        verdict = Probed(np.zeros(len(is_slow), bool), is_known)
+        for lane, cycle in self._found(ended, calming, periods, lanes, is_reached).items():
             own, seen = take((leg, calming), [lane])
             is_near = _is_near(cycle, own, is_slow[lane] or notes.probes[lane] > 0)
             is_bound = is_reached[lane] or follows_normal_form(
@@ -66,11 +96,19 @@ class Finisher:
             most = _SAME**2 / cycle.period if is_reached[lane] and notes.probes[lane] else 0.0
             if is_near and is_bound and cycle.rate < most:
                 largest = 0.0 if question.setup.system.is_autonomous else cycle.rate
-                fates.record(np.array([lane]), Regime.PERIODIC, cycle.extent, largest, cycle.period)
+                found = (Regime.PERIODIC, cycle.extent, largest, cycle.period)
+                fates.record(np.array([lane]), *found, evidence=Evidence.CHECKED)
+                fates.blur[:, [lane]] = _SOLVED * np.maximum(*np.abs(cycle.extent[:2]))
                 verdict.recovers[lane] = True
             elif is_reached[lane]:
                 verdict.departs[lane] = not is_near or cycle.rate * cycle.period > _SAME**2
+                if is_near and verdict.departs[lane]:
+                    self.unstable[int(ended.which[lane])] = cycle.period
         return verdict
+
+    def has_refuted(self, which: np.ndarray) -> np.ndarray:
+        """[solutions]: whether each of those has been on a cycle whose multipliers were unstable."""
+        return np.isin(which, list(self.unstable))
 
     def _is_slow(self, ended: Ended, calming: Calming) -> np.ndarray:
         """[solutions]: whether steps alone would not reach the cycle within the budget."""
@@ -83,14 +121,16 @@ class Finisher:
         return is_slow & ((spent > _WORTH_NEWTON) | self.question.always_newton)
 
     def _found(
-        self, ended: Ended, calming: Calming, lanes: list[int], is_reached: np.ndarray
+        self,
+        ended: Ended,
+        calming: Calming,
+        periods: np.ndarray,
+        lanes: list[int],
+        is_reached: np.ndarray,
     ) -> dict[int, Cycle]:
         """The cycles of those `lanes` that have one, from an earlier leg or from this."""
         keys = {lane: (ended.which[lane], calming.length[lane]) for lane in lanes}
-        misfit, periods = (
-            calming.distances[-1],
-            np.where(is_reached, ended.fates.period, calming.period),
-        )
+        misfit = calming.distances[-1]
         new = [
             lane
             for lane, key in keys.items()
@@ -102,33 +142,47 @@ class Finisher:
             self.cycles[keys[lane]], self.misfits[keys[lane]] = cycle, misfit[lane]
         return {lane: cycle for lane, key in keys.items() if (cycle := self.cycles.get(key))}
 
-    def _cycles(self, ended: Flight, leg: Leg, periods: np.ndarray) -> list[Cycle | None]:
-        """From the next period of each solution."""
-        setup, parameters = self.question.setup, ended.inputs.parameters
-        setting = Setting(setup.system, self.question.period, (), setup.positive)
-        if setting.period:
-            forcing = setup.system.values(np, [setting.period], parameters)[0]
-            periods = forcing * np.round(periods / forcing).clip(1)
+    def _sampled(
+        self, ended: Flight, leg: Leg, periods: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Samples [n, k, solutions] of the next period, and its steps [solutions] at the usual tolerance.
+
+        Both are NaN for a solution that failed.
+        """
+        setup = self.question.setup
         sampled = self.integrator.run(
             setup, one_period(setup, with_tangents(setup, ended, leg), periods)
         )
-        motion = sampled.lanes.motion
-        most = _MOST_STEPS * (_THOROUGH if self.question.always_newton else 1)
-        entries = (
-            motion.attempts * (ended.controls.rtol / self.question.rtol) ** 0.2 * len(leg.size)
+        motion, samples = (
+            sampled.lanes.motion,
+            np.full((len(leg.size), setup.samples, len(periods)), np.nan),
         )
-        is_small = (motion.phase == Phase.FINISHED) & (entries <= most)
-        return [
-            _cycle_near(
-                setting,
-                np.where(leg.is_fading[:, [lane]], 0.0, rows.T),
-                periods[lane],
-                parameters[:, [lane]],
+        is_whole = (motion.phase == Phase.FINISHED) & (
+            sampled.lanes.summary.sample_count == setup.samples
+        )
+        for lane in np.flatnonzero(is_whole):
+            samples[..., lane] = sampled.kept.trajectory[lane].T
+        steps = motion.attempts * (ended.controls.rtol / self.question.rtol) ** 0.2
+        steps *= periods / (motion.time - ended.lanes.motion.time)
+        return np.where(leg.is_fading[:, None], 0.0, samples), np.where(is_whole, steps, np.nan)
+
+    def _cycles(self, ended: Flight, leg: Leg, periods: np.ndarray) -> list[Cycle | None]:
+        """From the next period of each solution, one at a time."""
+        setup, (samples, steps) = self.question.setup, self._sampled(ended, leg, periods)
+        most = _MOST_STEPS * (_THOROUGH if self.question.always_newton else 1)
+        cycles: list[Cycle | None] = [None] * len(periods)
+        for lane in np.flatnonzero(steps * len(leg.size) <= most):
+            forced = (
+                None
+                if setup.system.is_autonomous
+                else number(min(leg.forcing.period[lane], periods[lane]))
             )
-            if is_small[lane]
-            else None
-            for lane, rows in enumerate(sampled.kept.trajectory)
-        ]
+            setting, parameters = (
+                Setting(setup.system, forced, (), setup.positive),
+                ended.inputs.parameters[:, [lane]],
+            )
+            cycles[lane] = _cycle_near(setting, samples[..., lane], periods[lane], parameters)
+        return cycles
 
 
 def _is_near(cycle: Cycle, leg: Leg, is_on_its_way: bool) -> bool:
@@ -136,7 +190,7 @@ def _is_near(cycle: Cycle, leg: Leg, is_on_its_way: bool) -> bool:
     low, high, _ = leg.extent(2)
     gap = np.maximum(np.abs(low - cycle.extent[0]), np.abs(high - cycle.extent[1]))
     gap[leg.is_fading] = 0  # the multipliers tell whether it could come back
-    return bool(np.all(gap <= _SAME * leg.size + _NEARBY * is_on_its_way * (high - low)))
+    return bool(np.all(gap <= _SAME * leg.scale(leg.size) + _NEARBY * is_on_its_way * (high - low)))
 
 
 def _cycle_near(

@@ -3,25 +3,15 @@
 import numpy as np
 
 from ddesweep.kernels.batching.lanes import once_each
+from ddesweep.kernels.host.simulation.lasting import is_unmoved, signals_at
 from ddesweep.kernels.model.system import System
 
 _DECADES = (-2, 8)  # of the model's time scale, over which the forcing is sampled
 _SAMPLES = 2**14
 _LATE = 2**12  # the last of them, which show what it settles to
 _WITHIN, _ROUNDING = 0.02, 1e-9  # of its late range, and of its size
-_REPEATS = 1e-3  # of its range, on average
 _BALANCED = 1e-5
 _LATER = np.geomspace(1, 1e4, 509)  # times the present
-
-
-def signals(
-    system: System, state: np.ndarray, parameters: np.ndarray, times: np.ndarray
-) -> np.ndarray:
-    """[rows, times]: the rates at one constant `state` [n, 1], and the delays."""
-    state, parameters = state + 0 * times, parameters + 0 * times
-    past = np.where(system.slope_reads[:, None], 0.0, state[system.reads[:, 1]])
-    rates = system.rates_of(np, state, past, parameters, times)
-    return np.vstack([rates, system.unclipped_delays(np, parameters, state, times)])
 
 
 def _arbitrary(sizes: np.ndarray) -> np.ndarray:
@@ -45,7 +35,7 @@ def onsets(
         # A brief dose is at a time that the model names.
         named = np.outer(np.abs([*numbers, *parameters[:, lane]]), [1 - 1e-9, 1 + 1e-9]).ravel()
         times = np.append(named[(named > 0) & (named < times[-_LATE])], times)
-        values = signals(system, state[:, [lane]], parameters[:, [lane]], times)
+        values = signals_at(system, state[:, [lane]], parameters[:, [lane]], times)
         low, high = values[:, -_LATE:].min(axis=1)[:, None], values[:, -_LATE:].max(axis=1)[:, None]
         slack = _WITHIN * (high - low) + _ROUNDING * np.abs(values).max(axis=1)[:, None]
         strays = times[~np.all((values >= low - slack) & (values <= high + slack), axis=0)]
@@ -71,28 +61,8 @@ def _timed(system: System, parameters: np.ndarray) -> np.ndarray:
     return parameters[[name in names for name in system.parameters]]
 
 
-def has_period(
-    system: System, sizes: np.ndarray, parameters: np.ndarray, now: float, periods: np.ndarray
-) -> np.ndarray:
-    """[periods]: whether one solution's forcing repeats after each of them, from `now` on."""
-    times = now * _LATER + np.append(0, periods)[:, None]
-    values = signals(system, _arbitrary(sizes), parameters, times.ravel()).reshape(-1, *times.shape)
-    gaps, first = np.abs(values[:, 1:] - values[:, :1]).mean(axis=2), values[:, 0]
-    slack = _REPEATS * np.ptp(first, axis=1) + _ROUNDING * np.abs(first).max(axis=1)
-    return np.all(gaps <= slack[:, None], axis=0)
-
-
 def stays_at_rest(
-    system: System, state: np.ndarray, sizes: np.ndarray, parameters: np.ndarray, now: float
+    system: System, state: np.ndarray, nearby: np.ndarray, parameters: np.ndarray, now: float
 ) -> bool:
-    """Whether no later forcing moves one constant `state` [n, 1], whose states have had those `sizes`."""
-    here, nearby = (
-        signals(system, at, parameters, now * _LATER)[: len(state)]
-        for at in (state, _arbitrary(sizes))
-    )
-    return bool(
-        np.all(
-            np.ptp(here, axis=1)
-            <= _BALANCED * np.ptp(nearby, axis=1) + _ROUNDING * np.abs(nearby).max(axis=1)
-        )
-    )
+    """Whether no later forcing moves one constant `state` [n, 1], beside what it does to one `nearby`."""
+    return is_unmoved(system, state, nearby, parameters, now * _LATER, _BALANCED)

@@ -14,8 +14,9 @@ from ddesweep.kernels.compiled.integration.types import (
     Segment,
     Setup,
 )
-from ddesweep.kernels.host.simulation.drifting import running_states
+from ddesweep.kernels.host.simulation.drifting import trends_of
 from ddesweep.kernels.host.simulation.flights import Flight, lengths_of, no_rows, ragged
+from ddesweep.kernels.host.simulation.lasting import Forcing
 from ddesweep.kernels.host.simulation.outcomes import exponents_of, has_trend, longest_delays
 from ddesweep.kernels.host.simulation.starting import NEGLIGIBLE_UNIT, blank_growth, blank_summary
 
@@ -25,6 +26,10 @@ _FADED, _GONE = 1e-2, 1e-7  # of a state's largest size
 _STILL = 1e-6  # of its size
 _NOISE = 1e-10  # of its largest size, in a state that can change sign
 _LIVELY = 0.1  # of the widest swing
+# A state's scale is at most this many times the range that it has covered, so that an offset hides no
+# motion. It is at least this share of its size, under which the tightest tolerance shows only noise.
+_RANGES_IN_A_SCALE, _LEAST_SCALE = 100, 3e-3
+MOST_TANGENTS = 3
 
 
 class Leg(NamedTuple):
@@ -34,18 +39,23 @@ class Leg(NamedTuple):
     length: np.ndarray  # of that window, as far as it came
     is_whole: np.ndarray
     longest: np.ndarray  # delay
+    forcing: Forcing
+    is_creeping: (
+        np.ndarray
+    )  # a state moves steadily one way, and the equations do not let that last
     low: np.ndarray  # [4, n, solutions]: over each quarter
     high: np.ndarray
-    mean: np.ndarray  # [n, solutions], as are the next six
+    mean: np.ndarray  # [n, solutions], as are the next seven
     size: np.ndarray
     final: np.ndarray
     largest: np.ndarray  # since t = 0
+    travel: np.ndarray  # the range since then
     is_running: np.ndarray  # it moves on without end, as a phase does
     is_gone: np.ndarray  # it has all but died out, and is not coming back
     drift: np.ndarray  # the mean rate of one that is running, and otherwise 0
     stretch: (
         np.ndarray
-    )  # [3, 2, solutions]: exponents times `length`, over the window and each half
+    )  # [3, 3, solutions]: exponents times `length`, over the window and each half
 
     @property
     def swing(self) -> np.ndarray:
@@ -54,10 +64,35 @@ class Leg(NamedTuple):
         return np.where(self.is_running | self.is_gone, 0.0, whole / (self.size + 1e-300))
 
     @property
+    def is_covered(self) -> np.ndarray:
+        """[solutions]: whether each quarter holds the longest delay and the forcing's slowest period."""
+        return self.length >= 4 * np.maximum(self.longest, self.forcing.slowest)
+
+    @property
     def has_stopped(self) -> np.ndarray:
         """[solutions]: whether nothing has moved in the last quarter, and that is a whole delay."""
-        is_still = (self.high[-1] - self.low[-1] <= _STILL * np.abs(self.final)) | self.is_gone
+        is_still = (self.high[-1] - self.low[-1] <= _STILL * self.scale(self.final)) | self.is_gone
         return is_still.all(axis=0) & (self.length >= 4 * self.longest)
+
+    @property
+    def bias(self) -> np.ndarray:
+        """[solutions]: a bound on what the forcing's seasons add to the first stretch.
+
+        The average over each half of the window is at least eight times as far out as that over the whole.
+        """
+        gap = np.abs(self.stretch[1:, 0] - self.stretch[0, 0]).max(axis=0)
+        return np.where(self.forcing.slowest > 0, gap, 0.0)
+
+    @property
+    def around(self) -> np.ndarray:
+        """[2, n, solutions]: the corners of a box that holds the leg, and has some width in every state."""
+        low, high = self.low.min(axis=0), self.high.max(axis=0)
+        return np.stack([low, high + 0.1 * np.where(self.largest > 0, self.scale(self.largest), 1)])
+
+    def scale(self, state: np.ndarray) -> np.ndarray:
+        """[n, solutions]: the size of `state`, less what is only an offset."""
+        size = np.abs(state)
+        return np.clip(_RANGES_IN_A_SCALE * self.travel, _LEAST_SCALE * size, size)
 
     @property
     def is_fading(self) -> np.ndarray:
@@ -71,16 +106,18 @@ class Leg(NamedTuple):
         return tuple(np.where(self.is_gone, 0.0, part) for part in parts)
 
 
-def leg_of(setup: Setup, start: np.ndarray, ended: Flight) -> Leg:
-    """`start` [n + 1, solutions] is the state and the time at which it began."""
+def leg_of(
+    setup: Setup, start: np.ndarray, ended: Flight, forcing: Forcing, travel: np.ndarray
+) -> Leg:
+    """Sum up the leg that has `ended`. It began at the state and the time in `start` [n + 1, solutions]."""
     (motion, summary, growth), began = ended.lanes, ended.controls.transient
     final, length = motion.state[0], motion.time - began
     heights = np.nan_to_num(np.maximum(np.abs(summary.low), np.abs(summary.high)), posinf=0)
     is_falling = np.all(heights[2:] <= heights[:2], axis=0)
     is_noise = (heights[2:].max(axis=0) <= _NOISE * motion.largest) & (not setup.positive)
     is_gone = (heights.max(axis=0) <= _GONE * motion.largest) & is_falling | is_noise
-    is_running = running_states(ended) & ~is_gone
-    stretch = np.full((3, 2, len(length)), np.nan)
+    is_running, is_creeping = trends_of(setup.system, ended, is_gone)
+    stretch = np.full((3, MOST_TANGENTS, len(length)), np.nan)
     stretch[:, : setup.tangents] = exponents_of(growth) * length
     if setup.switched:
         stretch[..., motion.switching.blinded > began] = np.nan
@@ -89,12 +126,15 @@ def leg_of(setup: Setup, start: np.ndarray, ended: Flight) -> Leg:
         length,
         motion.phase == Phase.FINISHED,
         longest_delays(setup, ended),
+        forcing,
+        is_creeping,
         summary.low,
         summary.high,
         summary.integral / length,
         np.maximum(heights.max(axis=0), np.abs(final)),
         final,
         motion.largest,
+        travel,
         is_running,
         is_gone,
         np.where(is_running, (final - start[:-1]) / (motion.time - start[-1]), 0.0),
@@ -193,11 +233,11 @@ def with_tangents(setup: Setup, ended: Flight, leg: Leg) -> Flight:
     return ended._replace(lanes=lanes, kept=ended.kept._replace(history=history))
 
 
-def nudge(setup: Setup, flight: Flight, which: np.ndarray, share: np.ndarray) -> None:
-    """Changes each state of those solutions by its own part of that `share`."""
+def nudge(setup: Setup, flight: Flight, which: np.ndarray, reach: np.ndarray) -> None:
+    """Perturb each state of those solutions by its own part of `reach` [n, solutions]."""
     motion = flight.lanes.motion
-    shares = share[which] * np.cos(1 + 2.4 * np.arange(len(motion.largest)))[:, None]
-    motion.state[0][:, which] *= 1 + shares
+    shares = np.cos(1 + 2.4 * np.arange(len(motion.largest)))[:, None]
+    motion.state[0][:, which] += shares * reach[:, which]
     if setup.switched:
         motion.switching.is_due[which] = True
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddesweep.kernels.batching.loops import select
-from ddesweep.kernels.compiled.integration.types import Controls, Section, Setup
+from ddesweep.kernels.compiled.integration.types import LARGEST_BOUND, Controls, Section, Setup
 from ddesweep.kernels.compiled.roots.scales import fastest_rate, slowest_rate
 from ddesweep.kernels.host.attractors import forcing
 from ddesweep.kernels.host.attractors.fates import Notes, Question
@@ -17,6 +17,7 @@ from ddesweep.kernels.host.linearising import linearise
 from ddesweep.kernels.host.simulation.cycles import spread
 from ddesweep.kernels.host.simulation.flights import Flight
 from ddesweep.kernels.host.simulation.forcing import history_pulse_widths, pulse_widths
+from ddesweep.kernels.host.simulation.lasting import Forcing, forcing_of
 from ddesweep.kernels.host.simulation.resting import has_few_roots
 from ddesweep.kernels.host.simulation.starting import Histories, first_delays, starting
 
@@ -28,6 +29,7 @@ _GROWTH_OF_CHAOS = 0.15  # for the legs that are to show that it has lasted
 _MOST_LENGTHENING = 16
 _SPARE_STEPS = 3  # times those that are expected
 _DELAYS = 4.2  # in a leg, so that each quarter holds one
+_WORTH_SEASONS = 0.2  # a leg that would be this share of enough seasons is lengthened to them
 _TURNS = 2.6
 _PAST_A_RETURN = 0.02  # of the period
 _RELAXATIONS, _CONFIRMING_STEPS = 2, 400
@@ -38,6 +40,7 @@ _ALIGNING = 0.2  # of a leg, for new tangents
 _STIFF = 3000  # explicit steps in a turn
 _STEPS_A_TURN, _MOST_WIGGLES = 60, 5  # a turn that takes more steps counts as up to so many
 _DELAYS_A_TURN = 0.1  # the budget also lasts for this many of the longest delay
+_SEASONS_A_TURN = 0.01  # and for this many of the forcing's slowest period
 _LONGEST, _MOST_LEGS = 1e15, 100  # times the model's time scale, and legs
 _UNBOUNDED = (
     1e50  # in the model's units, and times a state's start: a smooth rise from zero has no scale
@@ -62,6 +65,7 @@ class Clock(NamedTuple):
     max_step: np.ndarray  # that cannot pass over a pulse of it
     effort: np.ndarray  # the steps so far, as they would have been at the usual tolerance
     legs: np.ndarray
+    forcing: Forcing
 
 
 def time_scales(question: Question, starts: Starts) -> tuple[np.ndarray, np.ndarray]:
@@ -112,13 +116,18 @@ def first_leg(
     )
     flight = starting(setup, controls, parameters, None, starts.histories)
     flight.is_implicit[:] = question.method == "implicit"
+    given = question.period and setup.system.values(np, [question.period], parameters)[0]
+    seasons = forcing_of(setup.system, parameters, given)
+    # One season can bring any growth, so such a solution is followed as far as floats allow.
+    flight.lanes.motion.bound[:, seasons.slowest > 0] = LARGEST_BOUND
     longest = flight.inputs.delays.max(axis=0, initial=0.0)
     nowhere = Section(
         np.zeros(count, np.int32), np.zeros(count, bool), *np.full((2, count), np.nan)
     )
     early_step = history_pulse_widths(setup, parameters, longest)
     inputs = flight.inputs._replace(section=nowhere, early_step=early_step)
-    return Clock(scale, onset, max_step, *np.zeros((2, count))), flight._replace(inputs=inputs)
+    clock = Clock(scale, onset, max_step, np.zeros(count), np.zeros(count), seasons)
+    return clock, flight._replace(inputs=inputs)
 
 
 def spent(
@@ -127,10 +136,16 @@ def spent(
     """[solutions]: the share of the budget, which is infinite once one of the hard limits is reached."""
     now = leg.began + leg.length
     delays = (now - clock.onset) / (_DELAYS_A_TURN * leg.longest)
+    seasons = (now - clock.onset) / (_SEASONS_A_TURN * _season(leg))
     is_over = (steps >= question.max_steps) | (clock.legs >= _MOST_LEGS)
     is_over |= (now > _LONGEST * clock.scale) | np.isinf(clock.onset)
     turns = np.clip(steps / _STEPS_A_TURN, notes.turns, _MOST_WIGGLES * notes.turns)
-    return np.where(is_over, np.inf, np.fmin(turns, delays) / question.budget)
+    return np.where(is_over, np.inf, np.fmin(turns, np.fmin(delays, seasons)) / question.budget)
+
+
+def _season(leg: Leg) -> np.ndarray:
+    """[solutions]: the forcing's slowest period, and 0 where there is none or it is unknown."""
+    return np.nan_to_num(leg.forcing.slowest, posinf=0.0)
 
 
 def next_leg(
@@ -161,6 +176,13 @@ def next_leg(
     left = np.maximum(1 / spent(question, leg, notes, clock, clock.effort) - 1, _LAST_LEG) * now
     length = np.fmax(np.maximum(np.fmin(length, 1.05 * left), _DELAYS * leg.longest), _TURNS * turn)
     aligning, is_cycle = _ALIGNING * length * has_new_tangents, is_tight | is_probed
+    # Whole seasons in each half of the window leave the least bias in the exponents.
+    season = _season(leg)
+    whole = 2 * season * np.ceil(np.maximum(length, _DELAYS * season) / (2 * season))
+    is_due = (season > 0) & (setup.tangents > 0) & (length > _WORTH_SEASONS * whole)
+    length = np.where(is_due, whole, length)
+    is_strobed = signs.follows & ~is_cycle & (signs.long_period < pace * question.max_steps)
+    aligning, length = aligning * ~is_strobed, np.where(is_strobed, signs.long_period, length)
     aligning, length = np.where(
         is_cycle,
         _round_a_cycle(setup, leg, signs, notes, now - clock.onset, pace),
@@ -220,11 +242,16 @@ def _tolerance(question: Question, leg: Leg, notes: Notes, steps: np.ndarray) ->
     # In steps of ten, so that it stays the same while a cycle is confirmed.
     share = 10 ** np.floor(np.log10(np.nan_to_num(share, nan=1.0).clip(_LEAST_SHARE, 1)))
     rtol = np.minimum(question.rtol * share, _usual_rtol(question)) / TIGHTER**notes.tightenings
-    return np.maximum(rtol, _TIGHTEST)
+    # What is left of a nudge is measured against the confirmed cycle, and a creep in that needs more digits still.
+    probing = question.rtol * share / TIGHTER ** np.where(notes.is_displaced, 3, 1)
+    return np.maximum(np.where(notes.probes > 0, np.minimum(rtol, probing), rtol), _TIGHTEST)
 
 
 def one_period(setup: Setup, ended: Flight, period: np.ndarray) -> Flight:
-    """A leg that is sampled all through."""
+    """A leg that is sampled over one `period`. Under forcing, that begins at a multiple of it."""
     now = ended.lanes.motion.time
-    controls = ended.controls._replace(t_end=now + period, transient=now, samples_from=now)
+    start = now if setup.system.is_autonomous else np.maximum(period * np.ceil(now / period), now)
+    controls = ended.controls._replace(
+        t_end=start + period, transient=start, samples_from=start, quota=np.inf + now
+    )
     return continued(setup, ended, controls, ended.inputs.section, ended.inputs.max_step)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from ddesweep.kernels.batching.lanes import take
-from ddesweep.kernels.host.attractors import forcing
 from ddesweep.kernels.host.attractors.fates import Fates, Notes, Question
 from ddesweep.kernels.host.attractors.legs import Leg
 from ddesweep.kernels.host.attractors.returns import (
@@ -14,6 +13,7 @@ from ddesweep.kernels.host.attractors.returns import (
     turns_run,
 )
 from ddesweep.kernels.host.simulation.flights import Flight
+from ddesweep.kernels.host.simulation.lasting import is_symmetry, locked_periods
 from ddesweep.kernels.status import Regime
 
 TIGHTER = 30  # a cycle is confirmed at this much less tolerance
@@ -25,6 +25,9 @@ _STEADY_STATES, _UNDAMPED = (
     1e-4,
 )  # of the swing: from one period to the next, and in half a leg
 _LEAST = 0.003  # of a shorter pattern's misfit: a drift above this may be that misfit fading
+_OWN_RANGE = 1e-3  # of a state's own range: its drift, however small that range is beside its size
+_NEARLY_LOCKED = 1e-3  # of a period that has not yet converged
+_SAME_TURNS = 3e-6  # of a phase's advance in a period, which is good to a third of this
 _ROUGHLY = 10
 _FOLDINGS = 4  # the most that half a leg can show
 _NEUTRAL = 1  # the most that a zero exponent shows, times the leg's length
@@ -44,7 +47,15 @@ def judge_cycles(
     )
     # Steps are cheaper at the usual tolerance, so the period converges there first.
     repeats &= is_tight | ~(_period_to_come(pattern) > _SAME_PERIOD / 3)
+    if len(lanes := np.flatnonzero(repeats)):
+        seen = take((ended.inputs.parameters, leg, pattern), lanes)
+        repeats[lanes] = np.isfinite(
+            _lasting_period(question, *seen, _NEARLY_LOCKED, _NEARLY_LOCKED)
+        )
     is_settled = repeats & _has_settled(pattern, noise, swing)
+    is_settled &= np.all(
+        (pattern.unrest <= _OWN_RANGE * leg.swing + 3 * noise) | leg.is_running, axis=0
+    )
     is_settled &= (pattern.periods > 0) & (2 * pattern.periods * pattern.period >= leg.longest)
     agrees = np.abs(notes.period / pattern.period - 1) <= _SAME_PERIOD
     done = np.flatnonzero(is_tight & is_settled & agrees)
@@ -81,6 +92,28 @@ def _has_settled(pattern: Pattern, noise: np.ndarray, swing: np.ndarray) -> np.n
     )
 
 
+def _lasting_period(
+    question: Question,
+    parameters: np.ndarray,
+    leg: Leg,
+    pattern: Pattern,
+    period_error: float,
+    advance_error: float,
+) -> np.ndarray:
+    """[solutions]: the pattern's period, made exact under forcing, or NaN if the equations do not repeat with it.
+
+    They must do so both in time and in the advance of any drifting states, to those relative errors.
+    """
+    system = question.setup.system
+    period = locked_periods(
+        system, parameters, leg.forcing, leg.around, leg.began, pattern.period, period_error
+    )
+    advance = np.where(leg.is_running, pattern.rate * pattern.period, 0.0)
+    return np.where(
+        is_symmetry(system, parameters, advance, leg.around, advance_error), period, np.nan
+    )
+
+
 def _record(
     question: Question,
     which: np.ndarray,
@@ -89,18 +122,11 @@ def _record(
     pattern: Pattern,
     fates: Fates,
 ) -> None:
-    """A forced cycle must also attract, and its forcing must go on repeating."""
-    system, period, rate = question.setup.system, pattern.period, 0 * pattern.period
-    holds = np.ones(len(which), bool)
-    if not system.is_autonomous:
-        rate, holds = leg.stretch[0, 0] / leg.length, leg.stretch[0, 0] < _NEUTRAL
-        for lane in np.flatnonzero(holds):
-            here = take((leg.size, parameters), [lane])
-            holds[lane] = forcing.has_period(system, *here, leg.began[lane], period[[lane]])[0]
-    if question.period is not None:
-        own = system.values(np, [question.period], parameters)[0]
-        whole = own * np.round(period / own)
-        period = np.where(np.abs(whole / period - 1) <= _SAME_PERIOD, whole, period)
+    """Name those cycles whose equations go on repeating. A forced one must not repel."""
+    period = _lasting_period(question, parameters, leg, pattern, _SAME_PERIOD, _SAME_TURNS)
+    holds, rate = np.isfinite(period), np.zeros(len(which))
+    if not question.setup.system.is_autonomous:
+        rate, holds = leg.stretch[0, 0] / leg.length, holds & (leg.stretch[0, 0] < _NEUTRAL)
     extent = (*leg.extent(2)[:2], np.where(leg.is_gone, 0.0, pattern.mean))
     drift = np.where(leg.is_running, pattern.rate, 0.0)
     fates.record(which[holds], Regime.PERIODIC, *take((extent, rate, period, drift), holds))

@@ -15,7 +15,7 @@ from ddesweep.kernels.host.linearising import linearise
 from ddesweep.kernels.host.roots.grid import grid_spectrum
 from ddesweep.kernels.host.simulation.drifting import drift_near
 from ddesweep.kernels.model.system import System
-from ddesweep.kernels.status import Regime, Status
+from ddesweep.kernels.status import Evidence, Regime, Status
 
 _WEAKLY_NONLINEAR = 0.2  # of the linear terms
 _LINEAR = 0.2  # of the decay rate: the most that the nonlinear terms may be worth
@@ -67,7 +67,7 @@ def _by_roots(
     state, near, _ = corrected(system, centre, parameters)
     reach = np.maximum(leg.high - state, state - leg.low)
     widest = reach.max(axis=0)
-    is_near = (reach[-1] <= _NEAR * np.abs(state)) | leg.is_gone & (state == 0)
+    is_near = (reach[-1] <= _NEAR * leg.scale(state)) | leg.is_gone & (state == 0)
     distances = np.where(is_near.all(axis=0) | ~is_near, reach / (widest + 1e-300), 0.0).max(axis=1)
     is_near = is_near.all(axis=0)
     has_grown = (reach[-1] > _GROWN * reach[0]).any(axis=0) | (leg.largest > 0).all(axis=0)
@@ -85,9 +85,11 @@ def _by_roots(
         distances, leg.length / 4, rate
     )
     if len(done := np.flatnonzero(worth & (rate < 0) & is_bound & (leg.length >= 4 * leg.longest))):
-        fates.record(done, Regime.EQUILIBRIUM, (state[:, done],) * 3, rate[done])
+        extent = (state[:, done],) * 3
+        fates.record(done, Regime.EQUILIBRIUM, extent, rate[done], evidence=Evidence.CHECKED)
     # In linear equations nothing can stop a mode that grows.
-    fates.regime[has_grown & (rate > 0)] = Regime.UNBOUNDED
+    grows = has_grown & (rate > 0)
+    fates.record_growth(grows, rate[grows], Evidence.CHECKED)
     return Resting(is_closing & ~(rate >= 0), is_near & (rate > 0))
 
 
@@ -134,8 +136,8 @@ def _among_many(
     parameters, leg, known, zeros = take((parameters, leg, known, zeros), lanes)
     guess = np.where(zeros, 0.0, (leg.low[-1] + leg.high[-1]) / 2)
     found = drift_near(system, parameters, guess, 0 * guess, leg.largest == 0, leg.length)
-    is_there = np.all(np.abs(found.state - guess) <= _NEAR * np.abs(guess), axis=0)
+    is_there = np.all(np.abs(found.state - guess) <= _NEAR * leg.scale(guess), axis=0)
     if len(done := np.flatnonzero(found.is_stable & is_there)):
         state = found.state[:, done]
         rate = _rightmost(system, state, parameters[:, done]).abscissa
-        fates.record(lanes[done], Regime.EQUILIBRIUM, (state,) * 3, rate)
+        fates.record(lanes[done], Regime.EQUILIBRIUM, (state,) * 3, rate, evidence=Evidence.CHECKED)

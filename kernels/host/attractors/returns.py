@@ -27,6 +27,7 @@ class Returns(NamedTuple):
     integrals: np.ndarray
     # [returns, marks, solutions]: all that is known of each return and of the turn before it, as shares of sizes.
     marks: np.ndarray
+    units: np.ndarray  # [marks, solutions]: those sizes
 
 
 def returns_of(rows: np.ndarray, leg: Leg) -> Returns:
@@ -39,14 +40,15 @@ def returns_of(rows: np.ndarray, leg: Leg) -> Returns:
 
     turns, swing = since_the_last(times), relative_swing(leg)
     usual = spread(times) / (lengths_of(rows) - 1)
-    values = np.where(
-        leg.is_running, since_the_last(states) / (leg.drift * usual) * swing, states / leg.size
+    values = np.where(leg.is_running, since_the_last(states), states)
+    means = np.where(leg.is_running, np.nan, since_the_last(integrals) / turns[:, None])
+    own = np.stack([np.fmax.reduce(np.abs(slopes)) / _SLOPE_WEIGHT, usual]) / swing
+    units = np.vstack(
+        [np.where(leg.is_running, leg.drift * usual / swing, leg.size), leg.size, own]
     )
-    means = since_the_last(integrals) / (turns[:, None] * leg.size)
-    own = np.stack([_SLOPE_WEIGHT * slopes / np.fmax.reduce(np.abs(slopes)), turns / usual], axis=1)
-    marks = np.concatenate([values, np.where(leg.is_running, np.nan, means), own * swing], axis=1)
+    marks = np.concatenate([values, means, slopes[:, None], turns[:, None]], axis=1) / units
     marks[:, : 2 * size] = np.where(np.tile(leg.is_gone, (2, 1)), np.nan, marks[:, : 2 * size])
-    return Returns(lengths_of(rows), times, states, integrals, marks)
+    return Returns(lengths_of(rows), times, states, integrals, marks, units)
 
 
 def relative_swing(leg: Leg) -> np.ndarray:
@@ -79,6 +81,7 @@ class Pattern(NamedTuple):
     shorter: np.ndarray  # the misfit of the best pattern that divides this one
     mean: np.ndarray  # [n, solutions], over the later half
     rate: np.ndarray  # of each state
+    unrest: np.ndarray  # the `drift` of each state by itself
 
 
 def pattern_of(returns: Returns, tolerance: np.ndarray) -> Pattern:
@@ -109,7 +112,9 @@ def pattern_with(returns: Returns, length: np.ndarray) -> Pattern:
         returns.times[(k * back).clip(max=len(rows) - 1), lanes] for k in (2, 1, 0)
     )
     latest = np.take_along_axis(returns.marks, (rows % step)[:, None], axis=0)
-    departures = np.fmax.reduce(np.abs(returns.marks - latest), axis=1)
+    gaps = np.abs(returns.marks - latest)
+    departures, size = np.fmax.reduce(gaps, axis=1), returns.states.shape[1]
+    unrest = np.fmax.reduce(np.where((rows <= back)[:, None], gaps[:, :size], 0.0), initial=0.0)
     drift = np.fmax.reduce(np.where(rows <= back, departures, 0.0))
     oldest = np.fmax.reduce(np.where(rows <= 2 * back, departures, 0.0))
     fading = drift / np.maximum(oldest - drift, drift + 1e-300)
@@ -124,7 +129,17 @@ def pattern_with(returns: Returns, length: np.ndarray) -> Pattern:
     )
     period, earlier = np.array([last - middle, middle - first]) * step / back
     return Pattern(
-        length, periods, period, earlier, drift, fading, creep, np.inf + 0.0 * length, mean, rate
+        length,
+        periods,
+        period,
+        earlier,
+        drift,
+        fading,
+        creep,
+        np.inf + 0.0 * length,
+        mean,
+        rate,
+        unrest,
     )
 
 

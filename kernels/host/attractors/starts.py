@@ -11,6 +11,7 @@ from ddesweep.kernels.host.attractors.pacing import Starts
 from ddesweep.kernels.host.equilibria.newton import newton
 from ddesweep.kernels.host.equilibria.search import all_equilibria
 from ddesweep.kernels.host.roots.grid import plain_spectrum
+from ddesweep.kernels.host.simulation.cycles import spread
 from ddesweep.kernels.host.simulation.starting import PIECES, Histories, first_delays
 from ddesweep.kernels.model.description import Model
 from ddesweep.kernels.model.system import System
@@ -18,7 +19,8 @@ from ddesweep.kernels.status import Status
 
 _SHARE_AT_EQUILIBRIA = 2 / 3  # of the further starts, at most
 _ASIDE = 0.01  # of a state's scale
-_SAME = 1e-6
+_SAME = 1e-10  # of its size: how near two solutions for one equilibrium come
+_OFFSET = 10  # a state whose size is this many times the spread of its known values has an offset
 _BELOW, _ABOVE, _DEEPEST = 30, 3, 1e-3  # a population's starts, beyond its known values
 _WIDENING = 2  # another state's, in widths of its known values
 _MOST_WAVES = 3  # in the longest delay
@@ -39,13 +41,19 @@ def further_starts(
     longest = first_delays(setup, parameters).max(axis=0, initial=0.0)
     values = _scattered(landmarks, count, seed, setup.positive, system.own_states)
     scale = np.fmax.reduce(np.abs(landmarks))
-    scale = np.where(scale > 0, scale, 1.0)
+    scale = np.fmin(np.where(scale > 0, scale, 1.0), _spread_at_an_offset(landmarks))
     room = max(min(count, 2), int(_SHARE_AT_EQUILIBRIA * count))
     for point, probes in enumerate(_probes(setup, parameters, equilibria, scale, longest)):
         for number, probe in enumerate(probes[:room]):
             values[..., point, number] = probe
     flat = values.reshape(*values.shape[:2], points * count)
     return Starts(np.repeat(parameters, count, axis=1), Histories(flat))
+
+
+def _spread_at_an_offset(landmarks: np.ndarray) -> np.ndarray:
+    """[n, points]: the range of the `landmarks` [k, n, points] where it is small beside their size, and otherwise NaN."""
+    width, size = spread(landmarks), np.fmax.reduce(np.abs(landmarks))
+    return np.where((width > _SAME * size) & (_OFFSET * width < size), width, np.nan)
 
 
 def _equilibria(
@@ -88,7 +96,12 @@ def _scattered(
         least = np.fmin.reduce(np.where(landmarks > 0, landmarks, np.nan))[..., None]
         least = np.fmax(least / _BELOW, _DEEPEST * high)
         values[:, :own] = (least * (_ABOVE * high / least) ** shares)[:, :own]
-    return values
+    # The offset may be arbitrary, so half of the starts keep to the spread round it.
+    narrow = _spread_at_an_offset(landmarks)[..., None]
+    near = np.fmin.reduce(landmarks)[..., None] + narrow * (
+        0.5 + (0.5 + _WIDENING) * places * (1 + places**2) / 2
+    )
+    return np.where(np.isfinite(narrow) & (np.arange(count) % 4 < 2), near, values)
 
 
 def _probes(
@@ -113,7 +126,7 @@ def _probes(
     zeros = setup.positive * (rest.state == 0).sum(axis=0)
     for lane in np.lexsort((~(roots.real > 0), zeros)):
         point, state, root = owners[lane], rest.state[:, lane], roots[lane]
-        unit = np.where(setup.positive & (state > 0), state, scale[:, point])
+        unit = np.minimum(np.where(setup.positive & (state > 0), state, np.inf), scale[:, point])
         mode = np.ones((PIECES + 1, len(state))) * np.cos(1 + 2.4 * np.arange(len(state)))
         if np.isfinite(root):
             vector = _null_vector(*take((rest.matrices, points.delays), lane), root, unit)

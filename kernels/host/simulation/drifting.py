@@ -13,6 +13,7 @@ from ddesweep.kernels.compiled.integration.types import Setup
 from ddesweep.kernels.host.at_rest import AtRest
 from ddesweep.kernels.host.cycles.linearising import field_at
 from ddesweep.kernels.host.simulation.flights import Flight
+from ddesweep.kernels.host.simulation.lasting import is_endless, is_symmetry
 from ddesweep.kernels.host.simulation.resting import has_few_roots, is_stable, without_absent
 from ddesweep.kernels.model.system import System
 from ddesweep.kernels.status import Status
@@ -20,6 +21,8 @@ from ddesweep.kernels.status import Status
 _UNEVEN, _HEADWAY = 0.5, 0.4  # of a quarter's move, and of its range
 _WOBBLE = 1e-2  # of the rate: what the steps' errors can do to the slope
 _SAME_RATE = 1e-3
+_ROUGH_RATE = 0.05  # of a mean rate: how well one window shows it, among wobbles or in chaos
+_ROUNDING = 1e-12  # of a state's size
 _CLEAR = 3
 _NEWTON_STEPS = 6
 _RANK = 1e-11  # of the largest singular value
@@ -45,6 +48,23 @@ def running_states(flight: Flight) -> np.ndarray:
     return np.all(np.abs(moves - moves[-1]) < _UNEVEN * np.abs(moves[-1]), axis=0) & (
         np.abs(moves[-1]) > _HEADWAY * (high - low).max(axis=0)
     )
+
+
+def trends_of(system: System, ended: Flight, is_gone: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Tell the states that move on for ever from those that are only on their way, by the equations.
+
+    Returns:
+        A mask [n, points] of the states that drift without end, and a mask [points] of the solutions in
+        which a state creeps towards some change. States that are `is_gone` [n, points] count as neither.
+    """
+    low, high = ended.lanes.summary[:2]
+    middles = (low + high) / 2
+    moves = middles[-1] - middles[0]
+    running = running_states(ended) & ~is_gone & (np.abs(moves) > _ROUNDING * np.abs(middles[-1]))
+    endless = is_endless(
+        system, ended.inputs.parameters, np.where(running, moves, 0.0), _ROUGH_RATE
+    )
+    return running & endless, ~endless
 
 
 def drift_of(setup: Setup, ended: Flight, still: float) -> Drift:
@@ -113,6 +133,10 @@ def drift_near(
         state, rate = state - step[:size], rate - step[size:]
     later, _, terms, _ = _along(system, parameters, state + _FAR * span * rate, rate)
     is_found &= np.all(np.abs(later - rate) <= _STILL_HOLDS * (terms + sizes[:size]), axis=0)
+    # The roots mean something only if every shift along v is a symmetry. One of arbitrary length stands for all.
+    around = np.stack([state, state + 0.1 * np.where(units[:size] > 0, units[:size], 1.0)])
+    shift = np.where(is_found, rate * span * np.euler_gamma, 0.0)
+    is_found &= is_symmetry(system, parameters, shift, around, _STILL_HOLDS)
 
     slots, is_slope = np.append([0] * size, 1 + system.reads[:, 0]).astype(int), system.slope_inputs
     matrices, neutral = np.zeros((2, *system.pattern.shape, len(span)))

@@ -25,6 +25,9 @@ _ATTRACTING = -0.5
 _PLAINLY_STABLE = -5  # nothing that moves for good shrinks every change this much
 _CHAOTIC, _CHAOTIC_IN_EACH_HALF = 8, 3  # more than the shear near a cycle gives
 _LOPSIDED = 4  # with no zero exponent, the second is this many times the first, and negative
+_BIAS = 3e-3  # what the steps' errors can add to a sum of stretches
+_ALIKE = 0.2  # of such a sum: how far its halves may differ in a steady decay or growth
+_GAP = 0.1  # the zero exponents of a torus, as a share of the next
 _ERRORS_IN_A_TURN = 100  # times rtol: what they can take from a stretch
 
 # The narrower of the first and last quarters' ranges, as a share of the whole window's.
@@ -137,6 +140,10 @@ def classify(
     chaotic = (leading > _CHAOTIC) & np.all(stretch[1:, 0] > _CHAOTIC_IN_EACH_HALF, axis=0)
     chaotic &= irregular & (narrowest > _CHAOS_LASTS) & ~_began_regularly(peaks)
     torus = (np.abs(leading) < _FLAT) & (np.abs(across) < _FLAT)
+    # A beat that slowly fades has small exponents too, but they are the same in both halves of the window.
+    known, zeros = evidence.stretch.shape[1], 1 + autonomous
+    attracts = has_gap(stretch[0], zeros) if known > zeros else np.zeros(count, bool)
+    torus &= attracts | ~has_steady_trend(np.nansum(stretch[:, : zeros + 1], axis=1), _ALIKE)
     torus &= irregular & (narrowest > _TORUS_LASTS) & _modulated(peaks, whole)
 
     regime = np.select(
@@ -156,6 +163,21 @@ def classify(
         np.where(periodic, cycle.peaks, -1),
         autonomous & oscillating & (narrowest > _OSCILLATION_LASTS) & (steered | blind),
     )
+
+
+def has_gap(stretch: np.ndarray, zeros: int) -> np.ndarray:
+    """[points]: whether the first `zeros` of the stretches [k, points] add up to far less than the next takes away.
+
+    A next one that is NaN was too negative to be measured, or the equations have no further dimension.
+    """
+    following = np.nan_to_num(stretch[zeros], nan=-np.inf)
+    return (following < _ATTRACTING) & (np.abs(stretch[:zeros].sum(axis=0)) < -_GAP * following)
+
+
+def has_steady_trend(stretch: np.ndarray, alike: float) -> np.ndarray:
+    """[points]: whether a stretch [3, points] is more than an error, and `alike` in the window's two halves."""
+    whole, first, second = stretch
+    return (np.abs(first - second) < alike * np.abs(whole)) & (np.abs(whole) > _BIAS)
 
 
 def _section(
