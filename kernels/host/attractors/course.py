@@ -27,7 +27,7 @@ from ddesweep.kernels.host.attractors.settling import Trail
 from ddesweep.kernels.host.simulation.flights import Flight
 from ddesweep.kernels.host.simulation.integrator import Integrator
 from ddesweep.kernels.host.simulation.lasting import is_premature
-from ddesweep.kernels.host.simulation.outcomes import blowup_times, is_suspect, statuses
+from ddesweep.kernels.host.simulation.outcomes import blowup_times, statuses, suspicions
 from ddesweep.kernels.host.simulation.solving import confirmed_blowups
 from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import Evidence, Regime, Status
@@ -62,7 +62,6 @@ class _Course:
         self.nudges, self.origins = np.zeros(count, int), np.zeros((size + 1, count))
         self.waiting: list[list[tuple[np.ndarray, Flight]]] = [[] for _ in self.setups]
         self.held: list[tuple[int, Ended, Signs, Clock]] = []  # cycles that await their multipliers
-        self.lowest, self.highest = np.tile(flight.lanes.motion.state[0], (2, 1, 1))
         self._send(0, np.arange(count), flight)
 
     def run(self) -> Fates:
@@ -93,21 +92,17 @@ class _Course:
         notes.turns[:] += flight.lanes.summary.peak_count
         clock.legs[:] += 1
         self._judge_blowups(which, flight, fates, clock)
-        low, high = flight.lanes.summary[:2]
-        self.lowest[:, which] = np.fmin(self.lowest[:, which], low.min(axis=0))
-        self.highest[:, which] = np.fmax(self.highest[:, which], high.max(axis=0))
-        travel = self.highest[:, which] - self.lowest[:, which]
-        leg = leg_of(setup, self.origins[:, which], flight, clock.forcing, travel)
+        leg = leg_of(setup, self.origins[:, which], flight, clock.forcing)
         self.trail.add(which, leg)
 
         leg = leg._replace(is_whole=leg.is_whole & (leg.began >= clock.onset))
         ended = Ended(
             which, flight, leg, fates, notes, spent(question, leg, notes, clock, fates.steps)
         )
-        is_suspected = fates.is_open & is_suspect(setup, flight)
+        doubts = np.where(fates.is_open, suspicions(setup, flight), fates.status)
         signs = judge(question, ended, self.origins[:, which])
         is_bounded = ~np.isin(fates.regime, (Regime.UNDECIDED, Regime.UNBOUNDED))
-        fates.status[is_suspected & is_bounded] = Status.UNRESOLVED
+        fates.status[is_bounded] = doubts[is_bounded]
         is_held = is_unchecked(ended, signs) & ~leg.is_running.any(axis=0)
         is_held &= question.checks_by_tangents & ~self.finisher.has_refuted(which)
         if is_held.any():

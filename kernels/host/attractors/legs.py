@@ -106,9 +106,7 @@ class Leg(NamedTuple):
         return tuple(np.where(self.is_gone, 0.0, part) for part in parts)
 
 
-def leg_of(
-    setup: Setup, start: np.ndarray, ended: Flight, forcing: Forcing, travel: np.ndarray
-) -> Leg:
+def leg_of(setup: Setup, start: np.ndarray, ended: Flight, forcing: Forcing) -> Leg:
     """Sum up the leg that has `ended`. It began at the state and the time in `start` [n + 1, solutions]."""
     (motion, summary, growth), began = ended.lanes, ended.controls.transient
     final, length = motion.state[0], motion.time - began
@@ -134,7 +132,7 @@ def leg_of(
         np.maximum(heights.max(axis=0), np.abs(final)),
         final,
         motion.largest,
-        travel,
+        motion.most - motion.least,
         is_running,
         is_gone,
         np.where(is_running, (final - start[:-1]) / (motion.time - start[-1]), 0.0),
