@@ -28,8 +28,9 @@ def counts_from_curves(point: xr.Dataset, size: int) -> xr.DataArray:
     """`n_unstable` on `size` × `size` cells of one plane; -1 where there is no equilibrium.
 
     A cell's count follows from the curves that cross its column, or else its row. If none does, it is
-    the count at the nearest node of the grid that the curves were checked on. In a plane with folds
-    a column may lie on several sheets, so there each count follows from a node beside the cell.
+    the count at the nearest node of the grid that the curves were checked on. No cell has a count
+    that the nodes in its region contradict. In a plane with folds a column
+    may lie on several sheets, so there each count follows from a node beside the cell.
     """
     require_task(point, "curves")
     names, ranges = plane_names(point), point.attrs["config"]["curves"]["plane"]
@@ -39,14 +40,40 @@ def counts_from_curves(point: xr.Dataset, size: int) -> xr.DataArray:
     nodes = np.rint((np.arange(size) + 0.5) / size * (point.sizes["row"] - 1)).astype(int)
     coarse = point["chart"].values[np.ix_(nodes, nodes)]
     counts = coarse.copy()
+    low, width = np.array([(low, high - low) for low, high in ranges.values()]).T[..., None]
     if not fold_points(point).any():
         _fill_columns(counts.T, point, centres[::-1], places[::-1], gradients[::-1])
         _fill_columns(counts, point, centres, places, gradients)
         counts[coarse < 0] = -1
+        _keep_to_nodes(counts, point, (places - low) / width)
     elif "other_sheet" in point:
-        low, width = np.array([(low, high - low) for low, high in ranges.values()]).T[..., None]
         _fill_from_nodes(counts, point, (places - low) / width, gradients * width)
     return xr.DataArray(counts, dict(zip(names, centres, strict=True)), names, "n_unstable")
+
+
+def _keep_to_nodes(counts: np.ndarray, point: xr.Dataset, places: np.ndarray) -> None:
+    """In each region between the curves, replace any count that none of its checked nodes has."""
+    from scipy.ndimage import label
+
+    size, curve, chart = len(counts), point["curve"].values, point["chart"].values
+    first = np.flatnonzero((curve[:-1] == curve[1:]) & (curve[1:] >= 0))
+    chords = places[:, first + 1] - places[:, first]
+    # Dots half a cell apart make a wall with no gap.
+    shares = np.linspace(0, 1, 2 + int(2 * size * np.abs(chords).max(initial=0)))
+    dots = (places[:, first, None] + chords[..., None] * shares).reshape(2, -1)
+    is_open = counts >= 0
+    is_open[tuple((dots * size).astype(int).clip(0, size - 1))] = False
+    regions, total = label(is_open)
+    cells = (np.linspace(*_GRID_ENDS, len(chart)) * size).astype(int)
+    owners = regions[np.ix_(cells, cells)]
+    is_witness = (owners > 0) & (chart >= 0)
+    base = max(counts.max(), chart.max(), 0) + 1
+    seen, votes = np.unique((owners * base + chart)[is_witness], return_counts=True)
+    commonest = np.full(total + 1, -1)
+    for region, count in zip(*np.divmod(seen[np.argsort(votes)], base), strict=True):
+        commonest[region] = count
+    is_wrong = (commonest[regions] >= 0) & ~np.isin(regions * base + counts, seen)
+    counts[is_wrong] = commonest[regions[is_wrong]]
 
 
 def _fill_from_nodes(
@@ -106,28 +133,25 @@ def _fill_columns(
 ) -> None:
     (x, y), curve = places, point["curve"].values
     first = np.flatnonzero((curve[:-1] == curve[1:]) & (curve[1:] >= 0))
-    others = point["n_unstable"].values[first]
     run, rise = x[first + 1] - x[first], y[first + 1] - y[first]
     # The gradient is normal to the chord only where both sides of the plane have one length.
     aspect = (np.ptp(centres[0]) / np.ptp(centres[1])) ** 2
-    upward = np.sign(run) * np.sign(run * gradients[1][first] - aspect * rise * gradients[0][first])
-    gains = (
-        upward
-        * point["multiplicity"].values[first]
-        * np.where(point["omega"].values[first] > 0, 2, 1)
-    )
+    roots = point["multiplicity"].values * np.where(point["omega"].values > 0, 2, 1)
+
+    def sides(at: np.ndarray) -> np.ndarray:
+        """[2, chords]: the counts below and above each chord, as its points `at` have them."""
+        upward = run * (run * gradients[1][at] - aspect * rise * gradients[0][at])
+        others = point["n_unstable"].values[at]
+        return np.where(others < 0, -1, others + roots[at] * np.stack([upward < 0, upward > 0]))
+
+    # The ends of a chord disagree where it passes a special point, and then it tells nothing.
+    beside = np.where(sides(first) == sides(first + 1), sides(first), -1)
     for column, level in enumerate(centres[0]):
         cut = np.flatnonzero((x[first] > level) != (x[first + 1] > level))
-        if not len(cut):
-            continue
         heights = y[first[cut]] + (level - x[first[cut]]) * rise[cut] / run[cut]
-        cut, heights = cut[np.argsort(heights)], np.sort(heights)
-        running = np.append(0, np.cumsum(gains[cut]))
-        # Every chord knows the count on its stable side. Near a meeting of curves one may be out,
-        # so they vote, and the counts so far break a tie.
-        offsets, votes = np.unique(
-            others[cut] - np.minimum(running[:-1], running[1:]), return_counts=True
-        )
-        options = offsets[:, None] + running[np.searchsorted(heights, centres[1])]
-        best = np.argmax(votes + 0.5 * np.mean(options == counts[column], axis=1))
-        counts[column] = np.maximum(options[best], 0)
+        below, above = beside[:, cut[np.argsort(heights)]]
+        gaps = np.searchsorted(np.sort(heights), centres[1])
+        floor, ceiling = np.append(-1, above)[gaps], np.append(below, -1)[gaps]
+        is_told = (floor == ceiling) | (np.minimum(floor, ceiling) < 0)
+        told = np.where(is_told, np.maximum(floor, ceiling), -1)
+        counts[column] = np.where(told >= 0, told, counts[column])

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ddesweep.analysis.figures.canvas import BLUE, INK, Axes, mpl
+from ddesweep.analysis.figures.canvas import BLUE, INK, Axes, hopf_kinds, mpl
 from ddesweep.analysis.reading import axes_of
+from ddesweep.kernels.status import NormalForm
 
 CELLS = 1024  # along each side of a chart: about its pixels
 
@@ -45,6 +46,18 @@ def boundary(ax: Axes, plane: xr.Dataset, level: np.ndarray, stable: str = "blue
         text = f"{'unstable' if high > 0 else 'stable'} throughout"
         ax.text(0.02, 0.98, text, va="top", bbox={"fc": "white", "lw": 0}, transform=ax.transAxes)
     return []
+
+
+def crossing_kinds(dataset: xr.Dataset) -> list[tuple[str, str, np.ndarray]]:
+    """As `hopf_kinds`. Where no crossing has a direction, as in a linear model, none is said to lack one."""
+    kinds = hopf_kinds(dataset)
+    if not np.any(np.abs(dataset["l1"].values) > 0):
+        kinds = [
+            (label.replace("no normal form", "complex pair"), colour, chosen)
+            for label, colour, chosen in kinds
+        ]
+    leaps = (dataset["normal_form"] == NormalForm.NOT_SMOOTH) & dataset["omega"].isnull()
+    return kinds + [("jump in the equations", "grey", leaps.values)] * bool(leaps.any())
 
 
 def stable_bands(ax: Axes, x: np.ndarray, stable: np.ndarray) -> Any:

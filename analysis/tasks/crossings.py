@@ -11,7 +11,6 @@ from ddesweep.analysis.figures.canvas import (
     STABLE,
     Axes,
     Canvas,
-    hopf_kinds,
     label_axis,
     mark_unanswered,
     mpl,
@@ -19,6 +18,7 @@ from ddesweep.analysis.figures.canvas import (
     swatch,
     symbol,
 )
+from ddesweep.analysis.figures.charting import crossing_kinds
 from ddesweep.analysis.figures.slicing import facets, thinned
 from ddesweep.analysis.intervals import delay_margin, stable_intervals
 from ddesweep.analysis.presenting import Findings, Presenter, Rows, ranges
@@ -60,14 +60,15 @@ def _findings(dataset: xr.Dataset) -> Findings:
 
 def _crossing(row: xr.Dataset) -> str:
     kind, l1 = NormalForm(int(row["normal_form"])), float(row["l1"])
-    direction = (
-        f"{'supercritical' if l1 < 0 else 'subcritical' if l1 > 0 else 'degenerate'}, l1={l1:.5g}"
-    )
-    return (
-        f"{float(row['value']):<13.10g} omega={float(row['omega']):<10.7g} "
-        f"unstable {int(row['n_unstable_before'])} -> {int(row['n_unstable_after'])}  "
-        + (direction if kind == NormalForm.OK else kind.name.lower().replace("_", " "))
-    )
+    value, omega = float(row["value"]), float(row["omega"])
+    counts = f"unstable {int(row['n_unstable_before'])} -> {int(row['n_unstable_after'])}"
+    if np.isnan(omega):
+        return f"{value:<13.10g} {'':16} {counts}  the equations jump"
+    if kind != NormalForm.OK:
+        remark = kind.name.lower().replace("_", " ")
+    else:  # a linear model's coefficient is exactly zero, and says nothing
+        remark = f"{'supercritical' if l1 < 0 else 'subcritical'}, l1={l1:.5g}" if l1 else ""
+    return f"{value:<13.10g} omega={omega:<10.7g} {counts}  {remark}".rstrip()
 
 
 def _draw(dataset: xr.Dataset, canvas: Canvas) -> Any:
@@ -128,7 +129,7 @@ def _windows(ax: Axes, point: xr.Dataset, along: str) -> list[Any]:
         for window in stable_intervals(point)
     ]
     height = (used["n_unstable_before"] + used["n_unstable_after"]).values / 2
-    for label, colour, chosen in hopf_kinds(used):
+    for label, colour, chosen in crossing_kinds(used):
         handles.append(
             ax.scatter(
                 used["value"].values[chosen],
@@ -166,7 +167,7 @@ def _against_axis(ax: Axes, dataset: xr.Dataset, along: str) -> list[Any]:
     )
     ax.add_collection(mpl.collections.PolyCollection(list(corners), color=STABLE, lw=0.3))
     handles: list[Any] = [swatch(STABLE, "stable")]
-    for label, colour, chosen in hopf_kinds(dataset):
+    for label, colour, chosen in crossing_kinds(dataset):
         ax.plot(
             np.broadcast_to(x[:, None], values.shape)[chosen],
             values[chosen],

@@ -10,11 +10,11 @@ from ddesweep.analysis.figures.canvas import (
     STABLE,
     Axes,
     Canvas,
-    hopf_kinds,
     mpl,
     swatch,
     symbol,
 )
+from ddesweep.analysis.figures.charting import crossing_kinds
 from ddesweep.analysis.figures.slicing import facets
 from ddesweep.analysis.presenting import Findings, Presenter, Rows
 from ddesweep.analysis.reading import cut_short, tally
@@ -114,7 +114,7 @@ def _plane(ax: Axes, point: xr.Dataset) -> list[Any]:
     border = point["on_boundary"].values
     linked = np.append((curve[:-1] == curve[1:]) & (curve[1:] >= 0), False)
     elsewhere = point["other_sheet"].values if "other_sheet" in point else np.zeros_like(folds)
-    kinds = [(label, colour, chosen & ~folds) for label, colour, chosen in hopf_kinds(point)]
+    kinds = [(label, colour, chosen & ~folds) for label, colour, chosen in crossing_kinds(point)]
     for label, colour, chosen in (*kinds, ("fold", _FOLD, folds)):
         if not chosen.any():
             continue

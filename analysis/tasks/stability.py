@@ -33,7 +33,10 @@ def _findings(dataset: xr.Dataset) -> Findings:
     if not answered:
         return
     if "equilibrium" in dataset and dataset["equilibrium"].size == dataset["state"].size:
-        yield "at", per_state(dataset["equilibrium"])
+        if dataset["equilibrium"].notnull().all():
+            yield "at", per_state(dataset["equilibrium"])
+        else:
+            yield "at", "no single equilibrium; the equations are linear, and their roots need none"
     endless, most = (
         counts[INFINITELY_MANY],
         max((n for n in counts if n != INFINITELY_MANY), default=0),

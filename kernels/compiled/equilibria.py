@@ -1,10 +1,12 @@
 """A Newton step towards a constant solution, with tests that the states' units cannot affect."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from ddesweep.kernels.batching.loops import namespace, select
 from ddesweep.kernels.compiled.derivatives import FirstOrder, first_order
@@ -81,3 +83,23 @@ def refined(system: System, guess: States, parameters: Parameters) -> Refined:
         lambda carry: (carry[0] <= _STEPS) & carry[3].any(), step, first
     )
     return Refined(state, near.solved, (near.blur(state) <= DETERMINED * abs(state)).all(axis=0))
+
+
+@lru_cache(maxsize=64)
+def is_linear(system: System) -> bool:
+    """Whether the equations are linear in the states, so that their roots need no equilibrium.
+
+    A JAX function is if the trace of its derivative does not read the states.
+    """
+    if not system.is_opaque or system.has_switches:
+        return system.is_affine
+
+    def derivative(slots: Array, change: Array, parameters: Parameters) -> Array:
+        return jax.jvp(lambda at: system.rates(jnp, at, parameters), (slots,), (change,))[1]
+
+    slots = np.zeros((1 + len(system.delays), len(system.states), 1))
+    with jax.enable_x64(True):
+        trace = jax.make_jaxpr(derivative)(
+            slots, slots, np.zeros((len(system.parameters), 1))
+        ).jaxpr
+    return not dce_jaxpr(trace, [True] * len(trace.outvars))[1][0]

@@ -15,7 +15,9 @@ from ddesweep.kernels.host.roots.points import Points
 from ddesweep.kernels.host.strengths import scales
 from ddesweep.kernels.model.expression import evaluate
 from ddesweep.kernels.model.integrals import MOST_NODES, require_fine_rule
+from ddesweep.kernels.model.kernel_peaks import has_hidden_peak
 from ddesweep.kernels.model.system import System
+from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import Status
 
 _RULE_TOLERANCE = 1e-11  # of the terms' sizes
@@ -48,7 +50,7 @@ def at_rest(
         negative = delays < -_ROUNDING * np.nan_to_num(np.abs(nudged - delays), posinf=0)
         status[(status == Status.OK) & negative.any(axis=0)] = Status.NEGATIVE_DELAY
         sound &= np.isfinite(delays).all(axis=0)
-    status[(status == Status.OK) & ~sound] = Status.UNRESOLVED
+    status[(status == Status.OK) & ~sound] = Reason.NOT_DIFFERENTIABLE
     matrices[..., status != Status.OK] = np.nan
     return AtRest(parameters, state, matrices, neutral, status)
 
@@ -80,7 +82,8 @@ def unsummed(system: System, rest: AtRest, line: np.ndarray | float = 0.0) -> np
     """[lanes]: where even the finest rule for the integrals does not give the roots right of `line`.
 
     The rule must be exact up to the frequency above which the delayed terms are too weak for a root.
-    Neither the sum nor the integral has one beyond that. Raises `CoarseRuleError` if a finer rule may do.
+    Neither the sum nor the integral has one beyond that. No peak of a kernel may fall between its nodes.
+    Raises `CoarseRuleError` if a finer rule may do.
     """
     failed, lanes = np.zeros(len(rest.status), bool), np.flatnonzero(rest.status == Status.OK)
     if not system.integrals or not len(lanes):
@@ -108,5 +111,8 @@ def unsummed(system: System, rest: AtRest, line: np.ndarray | float = 0.0) -> np
         [np.atleast_2d(last - first + 0 * line).max(axis=0) for first, last in ends], axis=0
     )
     has_hope = omega * np.minimum(span, 1 / low) < _MOST_RADIANS
+    if len(hidden := np.flatnonzero(has_hidden_peak(system, state, parameters, 2 * system.nodes))):
+        failed[lanes[hidden]] = True
+        has_hope[hidden] &= ~has_hidden_peak(system, *take((state, parameters), hidden), MOST_NODES)
     require_fine_rule(system.nodes, failed[lanes][has_hope])
     return failed

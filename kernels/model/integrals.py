@@ -14,6 +14,7 @@ import numpy as np
 from ddesweep.kernels.errors import CoarseRuleError
 from ddesweep.kernels.model.expression import TIME, Node, degree, number
 from ddesweep.kernels.model.functions import COMPARISONS, PARTIAL
+from ddesweep.kernels.model.rows import distinct_rows, element
 from ddesweep.kernels.model.slopes import slope_of
 
 AGE = "∫"  # the variable of integration, under a name that no user's can be
@@ -49,6 +50,16 @@ class Integral:
         """The delays in the body that vary with the age."""
         reads = (node for node in self.body.walk() if node.kind == "state" and node.operands)
         return list(dict.fromkeys(read.operands[0] for read in reads if read.operands[0].uses(AGE)))
+
+    @property
+    def lags_at_limits(self) -> list[Node]:
+        """Those delays at both limits, where they are least and greatest, for each row of a network."""
+        ends = (lag.replaced(AGE, self.edges[end]) for lag in self.lags for end in (0, -1))
+        return [
+            element(end, row)
+            for end in ends
+            for row in (distinct_rows(end)[0] if end.size else [0])
+        ]
 
     def rule(self, panel: int, nodes: int) -> tuple[np.ndarray, np.ndarray]:
         """Places and weights on [0, 1] for one panel. Many panels have fewer than `nodes` each."""

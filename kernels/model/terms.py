@@ -4,7 +4,7 @@ Sums, products and low powers of slowly varying things vary slowly. So only the 
 are watched: functions, tables, conditions, divisors and high or fractional powers.
 """
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import reduce
 from typing import NamedTuple
 
@@ -73,9 +73,15 @@ class Terms:
         )
         return cls(system, ties, nodes, system.is_opaque and with_states)
 
-    def enclose(self, inputs: Enclosure) -> list[Term]:
-        """Bound each term. `inputs` has a row for each parameter, and then for each state if any is read."""
-        known: dict[Node, Enclosure] = {}
+    def enclose(
+        self, inputs: Enclosure, others: Mapping[str, Enclosure] | None = None
+    ) -> list[Term]:
+        """Bound each term on some boxes.
+
+        `inputs` has a row for each parameter, and then for each state if any is read. `others`
+        gives any further names.
+        """
+        known = {Node("name", name): value for name, value in (others or {}).items()}
         names = self.system.parameters
 
         def read(rows: np.ndarray) -> Enclosure:

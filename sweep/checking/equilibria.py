@@ -18,6 +18,7 @@ from ddesweep.kernels.host.roots.grid import plain_spectrum
 from ddesweep.kernels.host.roots.spectrum import Spectrum
 from ddesweep.kernels.model.description import Model
 from ddesweep.kernels.model.expression import Node, number
+from ddesweep.kernels.reasons import status_of
 from ddesweep.kernels.status import Status
 
 _MOST_LISTED = 12
@@ -69,14 +70,19 @@ def state_text(model: Model, state: np.ndarray) -> str:
     return abridged([f"{name}={value:.6g}" for name, value in own])
 
 
-def require_isolated(model: Model, parameters: np.ndarray, *, exact_guess_will_do: bool) -> bool:
+def require_isolated(
+    model: Model, parameters: np.ndarray, *, exact_guess_will_do: bool, needs_none: bool = False
+) -> bool:
     """Refuses a model with a conservation law at all of `parameters` [p, k]. An exact guess gets a warning.
 
-    Returns whether there is no such law.
+    A task that `needs_none` of the equilibria takes a sum that is constant at rest alone, as in a
+    linear loop whose integrator is cut off. Returns whether there is no such law.
     """
     law = conservation_law(model.system, parameters)
     if law is None:
         return True
+    if needs_none and not law.constant:
+        return False
     cause, remedy = (
         (
             f"{law.text} is constant",
@@ -140,7 +146,9 @@ def equilibria_for(
         "roots": (("number", "root"), spectrum.roots.T),
         "status": (
             "number",
-            np.where(answered, Status.OK, np.maximum(rest.status, Status.UNRESOLVED)).astype(int),
+            np.where(
+                answered, Status.OK, np.maximum(status_of(rest.status), Status.UNRESOLVED)
+            ).astype(int),
             STATUS.attributes,
         ),
     }

@@ -20,10 +20,11 @@ _SEEN = 1e-3
 def with_fitting_rule(problem: Problem) -> Problem:
     """`problem`, with the fewest nodes that show all of each kernel at scattered points of the grid."""
     for integral in problem.model.system.integrals:
-        _require_past(problem, integral)
+        _require_ordered(problem, integral)
         with np.errstate(all="ignore"):
             samples = np.unique(problem.vectors(problem.sample(_SAMPLES)), axis=1)
-            values = problem.model.system.named(samples, 0.0)
+            delays = problem.model.system.unclipped_delays(np, samples)[list(problem.signed_delays)]
+            values = problem.model.system.named(samples[:, ~np.any(delays < 0, axis=0)], 0.0)
             for kernel in integral.kernels:
                 for row in _rows(kernel, *integral.edges):
                     problem = _resolving(problem, integral, kernel, row, values)
@@ -35,7 +36,7 @@ def _rows(*nodes: Node) -> list[int]:
     return np.linspace(0, count - 1, min(count, _MOST_ROWS)).astype(int).tolist()
 
 
-def _require_past(problem: Problem, integral: Integral) -> None:
+def _require_ordered(problem: Problem, integral: Integral) -> None:
     for row in _rows(integral.body, *integral.edges):
         low, high = (element(integral.edges[end], row) for end in (0, -1))
         problem.require_not_negative(
@@ -43,13 +44,7 @@ def _require_past(problem: Problem, integral: Integral) -> None:
             f"the limits {as_text(low)} and {as_text(high)} of integral(…) are in the wrong order",
             "Put the lower one first.",
         )
-        for lag in integral.lags:
-            for end in (low, high):
-                problem.require_not_negative(
-                    element(lag, row).replaced(AGE, end),
-                    f"integral(…) reads the future at its limit {as_text(end)}",
-                    "Keep to values where every delay in it is zero or more.",
-                )
+    problem.require_some_past()
 
 
 def _resolving(

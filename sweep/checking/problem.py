@@ -4,13 +4,13 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import numpy as np
 
-from ddesweep.analysis.store.blocks import Block, Blocks
+from ddesweep.analysis.store.blocks import Block, Blocks, shape_of
 from ddesweep.config.schema import Range, require_choice, require_range, section, typed
 from ddesweep.kernels.errors import InputError
 from ddesweep.kernels.model.description import Model
@@ -148,7 +148,7 @@ class Problem:
             )
 
     def check(self) -> None:
-        """Refuses parameters and delays that are not finite, and negative delays."""
+        """Refuses parameters and delays that are not finite, and a grid with a negative delay at every point."""
         for name, node in self.expressions.items():
             self.require_finite(node, f"parameters.{name}: {as_text(node)}")
         for mean in (chain.mean for chain in self.model.chains):
@@ -159,19 +159,66 @@ class Problem:
         least, longest = self.delay_ranges
         for delay in itertools.compress(delays, ~((least >= 0) & (longest < np.inf))):
             self.require_finite(delay, f"the delay {as_text(delay)}")
-            self.require_not_negative(
+        self.require_some_past()
+
+    @cached_property
+    def signed_delays(self) -> tuple[int, ...]:
+        """The numbers of the constant delays that are negative somewhere on the grid."""
+        delays = self.model.system.delays
+        return tuple(
+            row
+            for row in np.flatnonzero(self.delay_ranges[0] < 0).tolist()
+            if self.is_ever_negative(delays[row])
+        )
+
+    @cached_property
+    def _signed_lags(self) -> list[Node]:
+        """Those delays, and the lags at the limits of integrals that are negative somewhere."""
+        system = self.model.system
+        ends = (lag for integral in system.integrals for lag in integral.lags_at_limits)
+        return [
+            *filter(self.is_ever_negative, ends),
+            *(system.delays[i] for i in self.signed_delays),
+        ]
+
+    def is_ever_negative(self, node: Node) -> bool:
+        """Whether an expression in the parameters is negative at any point."""
+        return any(_is_negative(node, values).any() for _, values in self.scan(node))
+
+    def negative_delays(self, block: Block) -> np.ndarray | None:
+        """[points]: where in `block` a constant delay is negative. None if that is nowhere on the grid."""
+        if not self._signed_lags:
+            return None
+        return np.broadcast_to(self._reads_future(self.values(block)), shape_of(block)).ravel()
+
+    def _reads_future(self, values: Mapping[str, Any]) -> np.ndarray:
+        masks = (_is_negative(lag, values) for lag in self._signed_lags)
+        return reduce(np.logical_or, masks, np.array(False))
+
+    def require_some_past(self) -> None:
+        """Refuses a grid that has a negative delay at every point."""
+        axes = self.axes_behind(set().union(*(lag.names() for lag in self._signed_lags)))
+        blocks = self._blocks_along(axes, _CHECKED_AT_A_TIME)
+        if all(self._reads_future(self.values(block)).all() for block in blocks):
+            self.refuse_negative(self._signed_lags[0])
+
+    def refuse_negative(self, delay: Node) -> None:
+        """Refuses a delay that is negative at any point."""
+        for _, values in self.scan(delay):
+            self._refuse(
+                _is_negative(delay, values),
                 delay,
+                values,
                 f"the delay {as_text(delay)} is negative, which reads the future",
                 "Write x(t - delay) with a delay of zero or more.",
             )
 
     def require_not_negative(self, node: Node, problem: str, remedy: str) -> None:
-        """Refuses an expression that is negative at any point."""
-        for result, values in self.scan(node):
-            # A difference of equal delays may round to just under zero.
-            terms = node.operands if node.kind == "sum" else ()
-            slack = 1e-15 * sum(np.abs(evaluate(term, values, np)) for term in terms)
-            self._refuse(result < -slack, node, values, problem, remedy)
+        """Refuses an expression that is negative at any point whose delays are not."""
+        axes = self.axes_behind(node.names().union(*(lag.names() for lag in self._signed_lags)))
+        for values in map(self.values, self._blocks_along(axes, _CHECKED_AT_A_TIME)):
+            bad = _is_negative(node, values) & ~self._reads_future(values)
+            self._refuse(bad, node, values, problem, remedy)
 
     def _refuse(
         self, bad: np.ndarray, node: Node, values: Mapping[str, Any], problem: str, remedy: str
@@ -183,6 +230,14 @@ class Problem:
                 if name in self.sources(node.names())
             )
             raise InputError(f"{problem}{', at ' if place else ''}{place}. {remedy}")
+
+
+def _is_negative(node: Node, values: Mapping[str, Any]) -> np.ndarray:
+    """A difference of equal delays may round to just under zero, and does not count."""
+    terms = node.operands if node.kind == "sum" else ()
+    with np.errstate(all="ignore"):
+        slack = 1e-15 * sum(np.abs(evaluate(term, values, np)) for term in terms)
+        return np.asarray(evaluate(node, values, np) < -slack)
 
 
 def build_problem(

@@ -19,6 +19,7 @@ from ddesweep.clusters.feeding import Outcome
 from ddesweep.kernels.batching.devices import keep_off_accelerators, using
 from ddesweep.kernels.errors import CoarseRuleError, DdesweepError
 from ddesweep.kernels.reasons import status_of
+from ddesweep.kernels.status import Status
 from ddesweep.storage.saving import save_block
 from ddesweep.tasks.base import Task
 
@@ -98,6 +99,8 @@ class Work:
                 return self._in_parts(part, points // 4, self.layout.variables)
             finer = replace(self, task=_finer(task))
             return finer._in_parts(part, finer.task.block_points()[1], self.layout.variables)
+        if (negative := task.negative_delays(part)) is not None:
+            self._blank(flat, negative)
         codes = flat["status"].astype(np.int8, copy=False)
         flat["status"] = status_of(codes) if codes.any() else codes
         return {
@@ -106,6 +109,14 @@ class Work:
             .astype(variable.dtype, copy=False)
             for name, variable in self.layout.variables.items()
         }
+
+    def _blank(self, flat: dict[str, np.ndarray], negative: np.ndarray) -> None:
+        """Leaves no result at the points with a `negative` delay, apart from those that others share."""
+        for name, variable in self.layout.variables.items():
+            key = variable.role or name
+            if key in flat and variable.axes in (None, tuple(self.layout.axes)):
+                fill = Status.NEGATIVE_DELAY if key == "status" else variable.fill
+                flat[key] = np.where(negative, fill, flat[key])
 
 
 def prepare(task: Task) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from ddesweep.checking.problem import Problem
 from ddesweep.kernels.errors import InputError, ModelError
 from ddesweep.kernels.model.description import Model
+from ddesweep.kernels.model.expression import number
 from ddesweep.kernels.reasons import status_of
 from ddesweep.kernels.status import Status
 from ddesweep.tasks.base import Task
@@ -33,6 +34,8 @@ def require_linearisable(model: Model) -> None:
 class EquilibriumTask(Task):
     """A task that follows one branch of equilibria."""
 
+    roots_only = False  # it can do without an equilibrium where the equations are linear
+
     def __init__(self, problem: Problem, settings: Any) -> None:
         super().__init__(problem, settings)
         model = problem.model
@@ -55,13 +58,25 @@ class EquilibriumTask(Task):
 
         problem, model = self.problem, self.problem.model
         samples = problem.vectors(self.anchor_samples())
-        require_isolated(model, samples, exact_guess_will_do=self.guess is not None)
+        needs_none = self.roots_only and not model.positive and self.is_linear
+        require_isolated(
+            model, samples, exact_guess_will_do=self.guess is not None, needs_none=needs_none
+        )
         try:
             home = (replace(problem, changes={}) if self.guess else problem).without_axes()
         except InputError:  # the defaults need not make sense without the run's own values
             home = samples[:, :1]
-        guess = self.guess or chosen_guess(model, home, problem.choice)
+        origin = (number(0),) * len(self.system.states) if needs_none else None
+        guess = self.guess or (None if problem.choice else origin)
+        guess = guess or chosen_guess(model, home, problem.choice)
         self.branch = find_branch(self.system, guess, model.positive, np.hstack([home, samples]))
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the equations are linear in the states."""
+        from ddesweep.kernels.compiled.equilibria import is_linear
+
+        return is_linear(self.system)
 
     def anchor_samples(self) -> dict[str, Any]:
         """Parameters at which to look for the branch if the model's own have none."""

@@ -32,6 +32,10 @@ class Task(ABC):
         """Refuses parameter values that no task can use."""
         self.problem.check()
 
+    def negative_delays(self, block: Block) -> np.ndarray | None:
+        """[points]: those whose results the worker blanks, since a delay is negative. None for none."""
+        return self.problem.negative_delays(block)
+
     def identity(self) -> dict[str, Any]:
         """The settings, as a store records them."""
         return asdict(self.settings)

@@ -31,6 +31,7 @@ class Crossings(FreeParameterTask):
     """The critical values of one parameter, with the Hopf direction at each."""
 
     Settings = CrossingsSettings
+    roots_only = True
 
     def __init__(self, problem: Problem, settings: CrossingsSettings) -> None:
         if settings.along is None or settings.stop is None:
@@ -67,6 +68,8 @@ class Crossings(FreeParameterTask):
         moving = self.moving_names & {*self.ranges, *(name for name, _ in self.ties)}
         size = len(self.system.states)
         most = max(1, min(2**18 // self.settings.max_crossings, 2**15 // size**2, 2048))
+        if moving and self.problem.model.names.tables:  # each row may be a sample of each point
+            most = min(most, 128)
         return min(32 if moving or size > 6 else 1024, most), most
 
     def compute(self, block: Block) -> dict[str, np.ndarray]:

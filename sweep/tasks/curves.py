@@ -40,6 +40,7 @@ class Curves(FreeParameterTask):
     """Switching curves as polylines, with the Hopf direction along them, and fold curves."""
 
     Settings = CurvesSettings
+    roots_only = True
 
     def __init__(self, problem: Problem, settings: CurvesSettings) -> None:
         plane = settings.plane

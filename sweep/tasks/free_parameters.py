@@ -18,6 +18,8 @@ from ddesweep.tasks.at_equilibrium import ANCHOR_SAMPLES, EquilibriumTask
 if TYPE_CHECKING:
     from ddesweep.kernels.host.switching.family import Family
 
+_RANGE_SAMPLES = 9  # at which the parameters are checked
+
 
 class FreeParameterTask(EquilibriumTask):
     """A task that searches the `ranges` of some parameters."""
@@ -44,17 +46,37 @@ class FreeParameterTask(EquilibriumTask):
             problem,
             axes={
                 **problem.axes,
-                **{name: np.linspace(ends[0], ends[1], 9) for name, ends in self.ranges.items()},
+                **{
+                    name: np.linspace(ends[0], ends[1], _RANGE_SAMPLES)
+                    for name, ends in self.ranges.items()
+                },
             },
             expressions=others,
         )
         self.spanned = with_fitting_rule(self.spanned)
         self.spanned.check()
+        self._require_searchable_delays()
         lows = {name: number(ends[0]) for name, ends in self.ranges.items()}
         super().__init__(
             replace(problem, model=self.spanned.model, expressions=lows | others), settings
         )
         self.ties = self.spanned.followers(self.ranges)
+
+    def _require_searchable_delays(self) -> None:
+        """A delay's own range cannot start below zero, and only a search for roots skips part of a range."""
+        spanned, is_single = self.spanned, len(self.spanned.axes) == len(self.ranges)
+        for delay in (spanned.model.system.delays[row] for row in spanned.signed_delays):
+            is_own = delay.kind == "name" and delay.label in self.ranges
+            if is_own or (not self.roots_only and is_single):
+                spanned.refuse_negative(delay)
+
+    def negative_delays(self, block: Block) -> np.ndarray | None:
+        """Those with one anywhere in the ranges, unless the search itself keeps clear of them."""
+        whole = (*block, *[slice(0, _RANGE_SAMPLES)] * len(self.ranges))
+        negative = None if self.roots_only else self.spanned.negative_delays(whole)
+        if negative is None:
+            return None
+        return negative.reshape(-1, _RANGE_SAMPLES ** len(self.ranges)).any(axis=1)
 
     def check(self) -> None:
         """Done already, over the ranges."""
@@ -65,13 +87,31 @@ class FreeParameterTask(EquilibriumTask):
 
     def family(self, block: Block, compiled: bool) -> "Family | None":
         """The block's points as lanes, or None if there is no equilibrium at all."""
+        from ddesweep.kernels.host.equilibria.anchor import Branch
         from ddesweep.kernels.host.switching.family import Family
 
-        if self.branch is None:
+        base, branch = self.problem.vectors(self.problem.values(block)), self.branch
+        if (
+            branch is None
+            and self.roots_only
+            and not self.problem.model.positive
+            and self.is_linear
+        ):
+            zeros = np.zeros((len(self.system.states), 1))  # any state gives the same roots
+            branch = Branch(self.system, (number(0),) * len(zeros), False, base[:, :1], zeros, True)
+        if branch is None:
             return None
-        base = self.problem.vectors(self.problem.values(block))
         ranges = np.array(list(self.ranges.values()))
-        return Family(self.branch, self.ties, tuple(self.ranges), ranges, base, compiled)
+        return Family(
+            branch,
+            self.ties,
+            tuple(self.ranges),
+            ranges,
+            base,
+            compiled,
+            roots_only=self.roots_only,
+            signed_delays=self.spanned.signed_delays,
+        )
 
 
 def hopf_variables(each: Callable[..., Variable]) -> dict[str, Variable]:

@@ -12,10 +12,12 @@ from ddesweep.checking.problem import Problem
 from ddesweep.config.schema import require_choice, require_range
 from ddesweep.kernels.errors import InputError
 from ddesweep.kernels.model.expression import evaluate
+from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import Status
 from ddesweep.tasks.at_equilibrium import EquilibriumTask
 
 if TYPE_CHECKING:
+    from ddesweep.kernels.host.at_rest import AtRest
     from ddesweep.kernels.host.roots.points import Points
     from ddesweep.kernels.host.roots.spectrum import Spectrum
 
@@ -39,6 +41,7 @@ class Stability(EquilibriumTask):
     """Whether the equilibrium is stable, and by how much."""
 
     Settings = StabilitySettings
+    roots_only = True
 
     def __init__(self, problem: Problem, settings: StabilitySettings) -> None:
         super().__init__(problem, settings)
@@ -105,7 +108,11 @@ class Stability(EquilibriumTask):
 
         problem, shape = self.problem, shape_of(block)
         parameters = problem.vectors(problem.values(block, self.equilibrium_axes))
-        _, state, _, _, status = rest = self.at_rest(parameters)
+        rest = self.at_rest(parameters)
+        state = rest.state
+        if rest.status.any() and self.is_linear:
+            rest = self._without_equilibria(rest)
+        status = rest.status
         shared = [
             n if axis in self.equilibrium_axes else 1
             for axis, n in zip(problem.axes, shape, strict=True)
@@ -114,6 +121,8 @@ class Stability(EquilibriumTask):
         status = np.full(shape, status.reshape(shared)).ravel()
         counts = self._counts_by_rows(block)
         results = {"equilibrium": state, "n_unstable": counts, "status": status}
+        if (negative := self.negative_delays(block)) is not None:
+            status[negative] = Status.NEGATIVE_DELAY
         todo = np.flatnonzero((status == Status.OK) & (counts < 0))
 
         def at_todo(array: np.ndarray) -> np.ndarray:
@@ -142,12 +151,12 @@ class Stability(EquilibriumTask):
             endless = points.essential >= 0
             # Where the chains are unstable, the count needs no rule, and the axis does not matter.
             at_points.status[endless & ((counts[todo] < 0) | self.settings.count_only)] = (
-                Status.UNRESOLVED
+                Status.ESSENTIAL
             )
             failed = unsummed(self.system, at_points, np.where(endless, line, line.clip(max=0)))
-            counts[todo[failed]] = -1
+            counts[todo[failed]], status[todo[failed]] = -1, Reason.NARROW_KERNEL
         failed, roots = np.flatnonzero(counts < 0), found
-        status[failed[status[failed] == Status.OK]] = Status.UNRESOLVED
+        status[failed[status[failed] == Status.OK]] = Reason.ROOTS_NOT_COUNTED
         if not is_whole:
             roots = np.empty((len(found), len(counts)), complex)
             roots[:, todo] = found
@@ -162,6 +171,25 @@ class Stability(EquilibriumTask):
                 results["abscissa"] = np.where(attained, roots[0].real, essential)
                 results["frequency"] = np.where(attained, roots[0].imag, np.nan)
         return results
+
+    def _without_equilibria(self, rest: "AtRest") -> "AtRest":
+        """Linearise at zero where a linear model has no single equilibrium: any state would do."""
+        from ddesweep.kernels.host.at_rest import at_rest
+        from ddesweep.kernels.host.equilibria.continuation import follow
+        from ddesweep.kernels.host.equilibria.newton import residual_at
+
+        parameters, state, status = rest.parameters, rest.state.copy(), rest.status.copy()
+        lanes = np.flatnonzero(np.isnan(state[0]))
+        if self.branch is not None and self.branch.positive and len(lanes):
+            # One that exists and is negative is still no population's.
+            signed = follow(self.branch._replace(positive=False), parameters[:, lanes])
+            lanes = lanes[signed.status != Status.OK]
+        if not len(lanes):
+            return rest
+        state[:, lanes] = 0.0
+        rates = residual_at(self.system, state[:, lanes], parameters[:, lanes])
+        status[lanes[np.isfinite(rates).all(axis=0)]] = Status.OK
+        return at_rest(self.system, state, parameters, status)
 
     def _spectrum(self, points: "Points", grid: np.ndarray) -> "Spectrum":
         """By the method that the settings ask for. With `count_only` it lists no roots."""
@@ -200,6 +228,7 @@ class Stability(EquilibriumTask):
                 values[None, [0, -1]],
                 base,
                 problem.size >= _WORTH_COMPILING,
+                signed_delays=problem.signed_delays,
             )
             if len(values) > 8 and family.multiples is not None:
                 rows = row_counts(family, values)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ddesweep.kernels.host.equilibria.anchor import Branch
-from ddesweep.kernels.host.equilibria.arcs import Arc, Curve
+from ddesweep.kernels.host.equilibria.arcs import Arc, Curve, Units
 from ddesweep.kernels.host.equilibria.newton import local
 from ddesweep.kernels.host.line import Line
 from ddesweep.kernels.host.linearising import sensitivities
@@ -16,7 +16,7 @@ _NUDGE, _AT_THE_JUNCTION, _JUNCTION_STEPS = 1e-7, 1e-12, 40
 class RestCurve(Curve):
     """The rates are zero."""
 
-    def __init__(self, branch: Branch, units: np.ndarray, line: Line) -> None:
+    def __init__(self, branch: Branch, units: Units, line: Line) -> None:
         super().__init__(branch, units)
         self.line, self.sensitivity = line, sensitivities(line.system, line.ties, line.name)
 

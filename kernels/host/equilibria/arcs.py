@@ -24,6 +24,7 @@ CROSSING_STEP = 1e-5
 _MAX_STEPS = 5000
 _FAR_OUT = 1e14  # times a state's unit
 _PROBED_SIZES = 10.0 ** np.arange(-30, 31)
+_SLIGHT = 0.3  # of a state's size: units that come from that size would be too coarse for less
 _PROBED_APART = 12  # states
 
 
@@ -58,13 +59,22 @@ class Arc(NamedTuple):
         return bool(np.any(gaps < 0.03 * np.sqrt(squares) + 1e-9))
 
 
+class Units(NamedTuple):
+    """How each state is measured along a curve. Both arrays are [n, 1]."""
+
+    size: np.ndarray
+    origin: np.ndarray  # zero, unless all that happens to the state is slight beside its offset
+
+
 class Curve(ABC):
-    """Equations for the states of `branch`, in `units` [n, 1], and for some free parameters."""
+    """Equations for the states of `branch`, in `units`, and for some free parameters."""
 
     longest_step = 0.025
 
-    def __init__(self, branch: Branch, units: np.ndarray) -> None:
-        self.branch, self.system, self.units, self.size = branch, branch.system, units, len(units)
+    def __init__(self, branch: Branch, units: Units) -> None:
+        self.branch, self.system, self.units = branch, branch.system, units
+        self.size = len(units.size)
+        self._shift = np.arcsinh(units.origin / units.size)  # keeps a state's sign and its zero
         self.weight = _E_FOLD / np.sqrt(self.size)
 
     @abstractmethod
@@ -72,16 +82,21 @@ class Curve(ABC):
         """The residual [k, lanes], zero where it is rounding noise, and its Jacobian [k, k + 1, lanes]."""
 
     def tamed(self, state: np.ndarray) -> np.ndarray:
-        """The coordinates of `state` [n, lanes]: even near zero, and logarithmic far from it."""
-        return self.weight * np.arcsinh(state / self.units)
+        """The coordinates of `state` [n, lanes]: even near its origin, and logarithmic far from it."""
+        return self.weight * (
+            np.arcsinh((state - self.units.origin) / self.units.size) + self._shift
+        )
 
     def state(self, points: np.ndarray) -> np.ndarray:
         """[n, lanes]."""
-        return self.units * np.sinh(points[: self.size] / self.weight)
+        (size, origin), tamed = self.units, points[: self.size]
+        return np.where(tamed == 0, 0.0, origin + size * np.sinh(tamed / self.weight - self._shift))
 
     def stretching(self, points: np.ndarray) -> np.ndarray:
         """[n, lanes]: the derivative of `state`."""
-        return self.units * np.cosh(points[: self.size] / self.weight) / self.weight
+        return (
+            self.units.size * np.cosh(points[: self.size] / self.weight - self._shift) / self.weight
+        )
 
     def corrected(self, guess: np.ndarray, normal: np.ndarray, steps: int = 8) -> Arc:
         """The solutions in the planes through `guess` at right angles to `normal`; NaN where Newton's method fails."""
@@ -151,28 +166,35 @@ class Curve(ABC):
             share = np.min((here.points / -chord)[: len(below), 0][below])
             there, ending = there._replace(points=here.points + share * chord), End.EXTINCTION
             there.points[: len(below)] = there.points[: len(below)].clip(0)
-        elif np.abs(self.state(there.points) / self.units).max() > _FAR_OUT:
+        elif np.abs(self.state(there.points) / self.units.size).max() > _FAR_OUT:
             ending = End.UNBOUNDED
         return there, float(2 * turn / _LARGEST_TURN), ending
 
 
-def state_units(branch: Branch, states: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-    """[n, 1], from equilibria `states` [n, k] at `parameters` [p, k].
+def state_units(branch: Branch, states: np.ndarray, parameters: np.ndarray) -> Units:
+    """Choose units from equilibria `states` [n, k] at `parameters` [p, k].
 
-    A state that is zero in all of them takes the size at which it changes the Jacobian's determinant.
+    A state that is zero in all of them takes its reach: the shift that changes the Jacobian's
+    determinant by half. If both its reach and its variation are slight beside its size, as a
+    temperature's may be in kelvin, it is measured from its middle value.
     """
     typical = np.array([np.median(row[row > 0]) if row.any() else 0.0 for row in np.abs(states)])
     middle, zero = states.shape[1] // 2, np.flatnonzero(typical == 0)
     state, at = states[:, [middle]], parameters[:, [middle] * (1 + len(_PROBED_SIZES))]
-    for probed in zero[:, None] if len(zero) <= _PROBED_APART else [zero]:
-        shifts = np.isin(np.arange(len(state)), probed)[:, None] * np.append(0, _PROBED_SIZES)
-        jacobians = linearise(branch.system)(state + shifts, at).matrices.sum(axis=0)
-        sign, size = np.linalg.slogdet(np.moveaxis(np.nan_to_num(jacobians), -1, 0))
-        changed = ~(np.abs(sign * sign[0] * np.exp(size - size[0]) - 1) < 0.5)[1:]
-        typical[probed] = _PROBED_SIZES[np.argmax(changed)] if changed.any() and sign[0] else 0.0
+    variation, reach = np.ptp(states, axis=1), np.zeros(len(state))
+    for group in (zero, np.flatnonzero(variation < _SLIGHT * typical)):
+        for probed in group[:, None] if len(group) <= _PROBED_APART else [group]:
+            shifts = np.isin(np.arange(len(state)), probed)[:, None] * np.append(0, _PROBED_SIZES)
+            jacobians = linearise(branch.system)(state + shifts, at).matrices.sum(axis=0)
+            sign, size = np.linalg.slogdet(np.moveaxis(np.nan_to_num(jacobians), -1, 0))
+            changed = ~(np.abs(sign * sign[0] * np.exp(size - size[0]) - 1) < 0.5)[1:]
+            reach[probed] = _PROBED_SIZES[np.argmax(changed)] if changed.any() and sign[0] else 0.0
+    is_offset = (reach > 0) & (reach < _SLIGHT * typical)
+    origin = np.where(is_offset, np.median(states, axis=1), 0.0)
+    typical = np.where(is_offset | (typical == 0), np.maximum(reach, variation / 2), typical)
     strength = np.abs(linearise(branch.system)(state, at[:, :1]).matrices[..., 0]).sum(axis=0)
     for _ in zero:  # one that enters linearly is measured by what it balances
         terms = (strength * typical).max(axis=1, keepdims=True)
         balanced = np.where((strength > 0) & (terms > 0), terms / strength, np.inf).min(axis=0)
         typical = np.where((typical == 0) & (balanced < np.inf), balanced, typical)
-    return 0.1 * np.where(typical > 0, typical, 1.0)[:, None]
+    return Units(0.1 * np.where(typical > 0, typical, 1.0)[:, None], origin[:, None])

@@ -4,8 +4,9 @@ import numpy as np
 
 from ddesweep.kernels.batching.lanes import parts, put, take
 from ddesweep.kernels.host.equilibria.anchor import Branch
-from ddesweep.kernels.host.equilibria.newton import corrected, local, settled
+from ddesweep.kernels.host.equilibria.newton import attracts, corrected, local, settled
 from ddesweep.kernels.host.equilibria.route import Equilibria, Route
+from ddesweep.kernels.reasons import status_of
 from ddesweep.kernels.status import Status
 
 _LANES = 8192
@@ -14,7 +15,7 @@ _POST_SPACING = 48
 
 
 def follow(
-    branch: Branch, parameters: np.ndarray, at_pole: Status = Status.NO_EQUILIBRIUM
+    branch: Branch, parameters: np.ndarray, at_pole: int = Status.NO_EQUILIBRIUM
 ) -> Equilibria:
     """The branch at `parameters` [p, lanes]. A lane where it is infinite gets the status `at_pole`."""
     lanes = parameters.shape[1]
@@ -40,7 +41,7 @@ def follow(
         first = Route(branch, parameters[:, part], geometric=True)
         put(result, part, first.follow(at_pole))
         # One route can leave the region where the branch exists while another stays inside.
-        status = result.status[part]
+        status = status_of(result.status[part])
         again = part[(status == Status.UNRESOLVED) | ((status != Status.OK) & first.is_curved())]
         if len(again):
             second = Route(branch, parameters[:, again], geometric=False).follow(at_pole)
@@ -60,7 +61,7 @@ def follow(
 
 
 def _fill_from_neighbours(
-    branch: Branch, parameters: np.ndarray, result: Equilibria, at_pole: Status
+    branch: Branch, parameters: np.ndarray, result: Equilibria, at_pole: int
 ) -> None:
     """Follows a few lanes. One that lies on a short, nearly straight stretch of the branch between two
     of those needs only Newton's method, and gets the state that its own path would have."""
@@ -72,6 +73,13 @@ def _fill_from_neighbours(
     if not len(moving) or len(posts) > count // 2:
         return
     put(result, posts, follow(branch, take(parameters, posts), at_pole))
+    at, ends = take((parameters, result.state), posts)
+    behind = np.roll(ends, 1, axis=1)
+    # Posts on two sheets are close in size if the state has an offset, but do not attract each other.
+    is_joined = attracts(branch.system, ends, at, local(branch.system, ends, at), behind)
+    variation = np.fmax.reduce(ends, axis=1) - np.fmin.reduce(ends, axis=1)
+    sizes = np.fmax.reduce(np.abs(ends), axis=1)
+    slight = (1e-3 * variation + 1e-12 * sizes)[:, None]
     between = np.flatnonzero(result.status == Status.PENDING)
     for lanes in np.array_split(between, 1 + len(between) // _LANES):
         right = np.searchsorted(posts, lanes)
@@ -87,8 +95,8 @@ def _fill_from_neighbours(
         size = np.abs(state)
         straight = np.all(
             (np.abs(chord) <= 0.05 * size)
-            & (np.abs(state - guess) <= 0.03 * np.abs(chord) + 1e-6 * size),
+            & (np.abs(state - guess) <= 0.03 * np.abs(chord) + np.minimum(1e-6 * size, slight)),
             axis=0,
         )
-        good = np.flatnonzero(solved & straight & (share > 0) & (share < 1))
+        good = np.flatnonzero(solved & straight & is_joined[right] & (share > 0) & (share < 1))
         put(result, lanes[good], Equilibria(take(state, good), np.zeros(len(good), np.int8)))

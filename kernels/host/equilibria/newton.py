@@ -15,6 +15,9 @@ from ddesweep.kernels.host.strengths import strengths
 from ddesweep.kernels.model.system import System
 
 _ROUGHLY_DETERMINED = 1e-5  # of the slowest
+# In these steps the distance must shrink to this share. Beside a fold it shrinks far more slowly.
+_CONTRACTIONS, _CONTRACTED = 3, 0.1
+_ROUNDING = 1e-14  # of a state
 
 
 _step = Batched(Local.step, widths.POLYNOMIAL, fuses=True)
@@ -51,6 +54,25 @@ def corrected(
         state = np.where(near.solved, state, moved(state, moves[-1]))
         near = local(system, state, parameters)
     return state, near, moves
+
+
+def attracts(
+    system: System, state: np.ndarray, parameters: np.ndarray, near: Local, start: np.ndarray
+) -> np.ndarray:
+    """[lanes]: whether the equations are nearly linear from the equilibrium `state` to `start`.
+
+    The simplified Newton method, which keeps the Jacobian of `near`, must contract from there and
+    from halfway. Then no other equilibrium lies between. Neither units nor offsets affect this.
+    """
+    passes, blur = np.ones(state.shape[1], bool), near.blur(state)
+    for probe in (start, (start + state) / 2):
+        farthest = np.abs(probe - state)
+        for _ in range(_CONTRACTIONS):
+            probe = probe + near.step(residual_at(system, probe, parameters), state)
+            farthest = np.maximum(farthest, np.abs(probe - state))
+        slack = 10 * blur + _ROUNDING * np.abs(state)
+        passes &= np.all(np.abs(probe - state) <= _CONTRACTED * farthest + slack, axis=0)
+    return passes
 
 
 def settled(

@@ -9,12 +9,14 @@ from ddesweep.kernels.batching.loops import select
 from ddesweep.kernels.host.equilibria.anchor import Branch
 from ddesweep.kernels.host.equilibria.newton import (
     Local,
+    attracts,
     corrected,
     is_determined,
     local,
     residual_at,
 )
 from ddesweep.kernels.host.equilibria.singularities import Pole, fold_ahead, pole_ahead
+from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import Status
 
 _MAX_STEPS = 1000
@@ -61,7 +63,7 @@ class Route:
         moves = start != end
         return (moves.sum(axis=0) > 1) & np.any(moves & (start * end > 0), axis=0)
 
-    def follow(self, at_pole: Status) -> Equilibria:
+    def follow(self, at_pole: int) -> Equilibria:
         """The branch at the route's end. A lane where it is infinite gets the status `at_pole`."""
         target, count = self.target, self.target.shape[1]
         lanes, length = np.arange(count), np.ones(count)
@@ -69,7 +71,9 @@ class Route:
             (self.branch.state, local(self.system, self.branch.state, self.branch.parameters)),
             0 * lanes,
         )
-        result = Equilibria(np.full_like(state, np.nan), np.full(count, Status.UNRESOLVED, np.int8))
+        result = Equilibria(
+            np.full_like(state, np.nan), np.full(count, Reason.SINGULAR_EQUILIBRIUM, np.int8)
+        )
         if not self.moving:
             self._arrive(result, lanes, target, state, anchor)
             return result
@@ -108,6 +112,8 @@ class Route:
             if not len(going):
                 break
             here, lanes, target, length, fold = take((here, lanes, target, length, fold), going)
+        else:
+            result.status[lanes] = Reason.EQUILIBRIUM_NOT_REACHED
         return result
 
     def _arrive(
@@ -185,7 +191,8 @@ class Route:
         """The branch at `share`, and a strain that is at most 1 if the step can be trusted.
 
         Trust needs Newton's method to converge at once, and the tangents at both ends to agree
-        with the chord in every state. A jump to another branch fails the second test.
+        with the chord in every state. A jump to another branch fails the second test. A change that
+        is slight beside the state's size need not be straight, if no other equilibrium is in its way.
         """
         length, parameters = share - here.done, self._parameters(target, share)
         guess = self._guess(parameters)
@@ -196,22 +203,18 @@ class Route:
         there = self._position(target, share, parameters, state, near)
 
         chord = (state - here.state) - (guess - here.guess)
-        slack = (
-            1e-3 * np.minimum(np.abs(state), np.abs(here.state))
-            + 10 * np.fmin(here.blur, there.blur) / _NUDGE * length
-        )
+        blur = np.fmin(here.blur, there.blur)
+        noise = 10 * blur / _NUDGE * length  # of the tangents
         # A state that leaves or touches zero with no slope never looks straight, however short the step.
-        slack += (
-            np.where(
-                length < 1e-4,
-                1e-7 * np.abs(self.branch.state) + (here.state == 0) * np.abs(state),
-                0.0,
-            )
-            + 1e-300
-        )
+        touching = 1e-7 * np.abs(self.branch.state - state) + (here.state == 0) * np.abs(state)
+        touching = np.where(length < 1e-4, touching, 0.0) + 1e-300
+        tight = touching + np.minimum(noise, 0.03 * np.abs(chord) + 1e3 * blur)
+        slack = touching + noise + 1e-3 * np.minimum(np.abs(state), np.abs(here.state))
         first, last = length * here.tangent - chord, length * there.tangent - chord
-        bend = np.maximum(np.abs(first), np.abs(last)) / (0.3 * np.abs(chord) + slack)
-        twist = np.sqrt(np.abs(first + last) / (0.03 * np.abs(chord) + slack))
+        strain, strict = (_strain(first, last, chord, each) for each in (slack, tight))
+        if len(lanes := np.flatnonzero((strain <= 1) & (strict > 1) & near.solved)):
+            is_alone = attracts(self.system, *take((state, parameters, near, state - chord), lanes))
+            strain[lanes[~is_alone]] = strict[lanes[~is_alone]]
         trusted = near.solved
         if len(moves) > 1:
             sizes = [np.max(np.abs(move) / (np.abs(chord) + slack), axis=0) for move in moves[:2]]
@@ -219,4 +222,13 @@ class Route:
         # Two branches that nearly touch look from afar as if they crossed, so a crossing is taken slowly.
         exact = np.all((state == guess) & (here.state == here.guess), axis=0)
         hasty = (here.orientation * there.orientation < 0) & (length > _CROSSING_STEP) & ~exact
-        return there, near, np.where(trusted & ~hasty, np.maximum(bend, twist).max(axis=0), np.inf)
+        return there, near, np.where(trusted & ~hasty, strain, np.inf)
+
+
+def _strain(
+    first: np.ndarray, last: np.ndarray, chord: np.ndarray, slack: np.ndarray
+) -> np.ndarray:
+    """[lanes]: how far the tangents at a step's ends stray from its `chord`, as a share of what is allowed."""
+    bend = np.maximum(np.abs(first), np.abs(last)) / (0.3 * np.abs(chord) + slack)
+    twist = np.sqrt(np.abs(first + last) / (0.03 * np.abs(chord) + slack))
+    return np.maximum(bend, twist).max(axis=0)

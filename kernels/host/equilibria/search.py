@@ -24,6 +24,19 @@ def scattered_states(system: System, sizes: np.ndarray, count: int) -> np.ndarra
     )
 
 
+def _around(found: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """[n, count]: states that differ from the `found` ones in any of their first seven digits."""
+    shares = random.normal(size=(len(found), count)) * 10 ** random.uniform(-7, 0, count)
+    return random.choice(found, count, axis=1) * (1 + shares)
+
+
+def _between(found: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """[n, count]: states on the chords between `found` ones, however often each was found."""
+    first = np.unique(found.astype(np.float32), axis=1, return_index=True)[1]
+    start, end = (found[:, random.choice(first, count)] for _ in range(2))
+    return start + random.random(count) * (end - start)
+
+
 def all_equilibria(
     system: System, parameters: np.ndarray, positive: bool, hints: np.ndarray
 ) -> np.ndarray:
@@ -57,6 +70,11 @@ def all_equilibria(
         ]
     )
     found = found[:, np.isfinite(found).all(axis=0)]
+    for scatter in (_around, _between) if found.size else ():
+        # Equilibria that are close beside their size look like one from afar, and one of them takes
+        # all starts. Its neighbours are reached from nearby, and the inner ones from between.
+        more = newton(system, scatter(found, count // 4, random), values[:, : count // 4])
+        found = np.hstack([found, more[:, np.isfinite(more).all(axis=0)]])
     if positive:
         found = found[:, np.all(found[: system.own_states] >= 0, axis=0)]
 
@@ -71,7 +89,7 @@ def all_equilibria(
             if not len(left):
                 break
             distinct.append(left[0])
-            slack = 1e-6 * np.abs(found[:, left]) + 100 * np.where(
+            slack = np.where(regular[left], 1e-9, 1e-6) * np.abs(found[:, left]) + 100 * np.where(
                 regular[left], blur[:, left], 0.0
             )
             left = left[np.any(np.abs(found[:, left] - found[:, left[:1]]) > slack, axis=0)]

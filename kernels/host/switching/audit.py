@@ -9,7 +9,8 @@ from scipy.spatial import KDTree
 
 from ddesweep.kernels.batching.lanes import take
 from ddesweep.kernels.host.switching.extent import Links, jumps, last_present
-from ddesweep.kernels.host.switching.plane import OverBudgetError, Plane
+from ddesweep.kernels.host.switching.plane import OverBudgetError, Plane, UnresolvedError
+from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import Status
 
 _SCOUTS = 6
@@ -48,7 +49,9 @@ class Audit:
         # Where counts are dear, a few show that before all are paid for.
         scouts = take(self.sample, np.linspace(0, size * size - 1, _SCOUTS).astype(int))
         counts = plane.family.counts(scouts)[scouts.status == Status.OK]
-        if np.sum(counts < 0) > 1 or counts.max(initial=0) > _MOST_UNSTABLE:
+        if np.sum(counts < 0) > 1:
+            raise UnresolvedError(Reason.ROOTS_NOT_COUNTED)
+        if counts.max(initial=0) > _MOST_UNSTABLE:
             raise OverBudgetError
         self.counts = plane.family.counts(self.sample).reshape(size, size)
         self.absent = self.sample.absent

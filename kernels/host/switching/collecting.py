@@ -60,7 +60,11 @@ def on_branch(audit: Audit, path: Path) -> np.ndarray:
     typical = np.nanmedian(np.abs(audit.sample.state), axis=1, keepdims=True)
     # At a pole, rounding decides the size and the sign.
     infinite = np.minimum(np.abs(state), np.abs(path.state)) > 1e6 * typical
-    same = np.abs(state - path.state) <= 1e-5 * (np.abs(state) + typical)
+    # Under an offset, the sheets are told apart by how much the state varies over the plane.
+    middle = np.nanmedian(audit.sample.state, axis=1, keepdims=True)
+    variation = np.nanmax(np.abs(audit.sample.state - middle), axis=1, keepdims=True)
+    size, gap = np.abs(state) + typical, np.abs(state - path.state)
+    same = gap <= np.clip(1e-3 * (np.abs(state - middle) + variation), 1e-9 * size, 1e-5 * size)
     return np.all(same, axis=0) | np.any(infinite & (typical > 0), axis=0)
 
 

@@ -16,6 +16,7 @@ from ddesweep.kernels.host.switching.normal_form import Crossing, describe
 from ddesweep.kernels.host.switching.plane import OverBudgetError, Path, Plane, UnresolvedError
 from ddesweep.kernels.host.switching.seeds import seeds_in_valleys, seeds_on
 from ddesweep.kernels.host.switching.special import Specials, special_points
+from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import NormalForm, Status
 
 _ROUNDS = 8
@@ -38,24 +39,25 @@ class Curves(NamedTuple):
     chart: np.ndarray  # [grid, grid]: the counts that the curves were checked against
 
 
-def find_curves(plane: Plane, resolution: int, grid: int) -> tuple[Status, Curves | None]:
+def find_curves(plane: Plane, resolution: int, grid: int) -> tuple[int, Curves | None]:
     """Curves with points 1/`resolution` of the plane apart, checked on `grid` × `grid` counts.
 
     Whatever change in the counts the curves so far leave unexplained seeds the next ones.
     """
     try:
         return _searched(plane, Audit(plane, grid), 1 / resolution)
-    except UnresolvedError:
-        return Status.UNRESOLVED, None
+    except UnresolvedError as error:
+        return error.reason, None
 
 
-def _searched(plane: Plane, audit: Audit, spacing: float) -> tuple[Status, Curves | None]:
+def _searched(plane: Plane, audit: Audit, spacing: float) -> tuple[int, Curves | None]:
     if not audit.is_sound:
-        return Status(audit.sample.status.max()) if audit.absent.all() else Status.UNRESOLVED, None
+        causes = audit.sample.status if audit.absent.all() else audit.sample.status[~audit.absent]
+        return int(causes.max()) or Reason.ROOTS_NOT_COUNTED, None
     folds = [described_fold(*found, spacing) for found in find_folds(audit)]
     audit.has_folds = bool(folds)
     if not folds and not audit.is_one_sheet:
-        return Status.UNRESOLVED, None
+        return Reason.EQUILIBRIUM_JUMPS, None
     swept = swept_curves(plane, spacing)
     pieces, intervals = swept or ([], np.zeros((2, 0)))
     paths = [_thinned(path, spacing) for path in _linked(pieces)]
@@ -73,7 +75,7 @@ def _searched(plane: Plane, audit: Audit, spacing: float) -> tuple[Status, Curve
         links = links[..., chosen[: _SEEDS_A_ROUND * (1 + round_)]]
         collect(audit, paths, seeds_on(plane, links, audit.counts.max(), round_), spacing)
     else:
-        return Status.UNRESOLVED, None
+        return Reason.UNEXPLAINED_COUNT, None
     counts, specials = curve, Specials(curve, points.place, curve, curve)
     if len(curve):
         counts = plane.family.counts(plane.at(points.place, points.state), _BESIDE_THE_AXIS)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ddesweep.kernels.batching.lanes import take
 from ddesweep.kernels.compiled.derivatives import Ties, tied
+from ddesweep.kernels.compiled.equilibria import is_linear
 from ddesweep.kernels.compiled.roots.types import AXIS_BAND, Linearisation
 from ddesweep.kernels.host.at_rest import AtRest, at_rest, points_of, unsummed
 from ddesweep.kernels.host.equilibria.anchor import Branch
@@ -29,6 +30,7 @@ _PROBES = np.array(
 _AT_A_POLE = 1e9  # times a neighbour's state: so far out that the linearisation has its limit
 # The neutral terms' spectral radius. As it nears 1, ever more roots crowd the axis.
 _STRONGEST_NEUTRAL = 0.99
+_ROUNDED_DELAY = 1e-15  # of the longest: a difference of equal delays may round to just under zero
 _WATCHED_DEPTH = 1.5  # over the longest delay
 
 
@@ -59,7 +61,11 @@ class Change(NamedTuple):
 
 
 class Family:
-    """The parameters `free` vary over `ranges` [free, 2]; the rest are `base` [p, lanes] or in `ties`."""
+    """The parameters `free` vary over `ranges` [free, 2]; the rest are `base` [p, lanes] or in `ties`.
+
+    With `roots_only`, a linear model's equilibrium is not solved, and need not exist. `signed_delays`
+    lists the constant delays that are negative in part of the ranges, which is then not searched.
+    """
 
     def __init__(
         self,
@@ -69,7 +75,11 @@ class Family:
         ranges: np.ndarray,
         base: np.ndarray,
         compiled: bool,
+        *,
+        roots_only: bool = False,
+        signed_delays: tuple[int, ...] = (),
     ) -> None:
+        self.roots_only, self.signed_delays = roots_only, list(signed_delays)
         self.branch = branch._replace(on_step=self.spend)
         self.system, self.ties = branch.system, ties
         self.free, self.ranges, self.base, self.compiled = free, ranges, base, compiled
@@ -99,6 +109,8 @@ class Family:
         if moving & self.system.coefficient_names.union(
             *(node.names() for node in self.branch.guess)
         ):
+            return None
+        if any(self.system.delays[row].names() & moving for row in self.signed_delays):
             return None
         nodes = (
             *(node for node in self.system.delays if not node.moves),
@@ -183,14 +195,19 @@ class Family:
             status[(status == Status.OK) & (strongest(neutral) > _STRONGEST_NEUTRAL)] = (
                 Status.ESSENTIAL
             )
+        delays = self.system.unclipped_delays(np, parameters, state)
+        if self.signed_delays:
+            rounding = _ROUNDED_DELAY * np.abs(delays).max(axis=0)
+            status[np.any(delays[self.signed_delays] < -rounding, axis=0)] = Status.NEGATIVE_DELAY
         status[unsummed(self.system, rest)] = Reason.NARROW_KERNEL
         matrices[..., status != Status.OK] = np.nan
-        delays = self.system.unclipped_delays(np, parameters, state)
         return Sample(lanes, values, parameters, state, matrices, delays, status, neutral)
 
     @cached_property
     def _is_linear(self) -> np.ndarray:
         """[lanes]: whether one equilibrium exists but for poles, and the matrices do not depend on it."""
+        if self.roots_only and not self.branch.positive and is_linear(self.system):
+            return np.ones(len(self.lanes), bool)
         if not self.system.is_affine or self.branch.positive or self.slopes is not None:
             return np.zeros(len(self.lanes), bool)
         values = self.ranges[:, :1] + np.diff(self.ranges) * _PROBES[: len(self.free), 1:2]
@@ -326,7 +343,7 @@ class Family:
                 kernel(sample.state, 0 * sample.state, sample.parameters)[0].residual, sample.state
             )
             shift[:, far_out] = 0.0
-            if self.system.is_affine:  # the matrices do not depend on the state
+            if is_linear(self.system):  # the matrices do not depend on the state
                 shift = np.zeros_like(shift)
             elif singular.any():
                 shift[:, singular] = self._shift_by_differences(take(sample, singular), i)

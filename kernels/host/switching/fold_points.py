@@ -13,6 +13,7 @@ from ddesweep.kernels.host.switching.plane import Path, UnresolvedError, is_insi
 from ddesweep.kernels.host.switching.sheets import FoldCurve
 from ddesweep.kernels.host.switching.special import Specials
 from ddesweep.kernels.host.switching.zeros import solve_brackets
+from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import Special
 
 _PAST_THE_END = 1e-3  # in arclength, so that a special point on the square's edge has a bracket
@@ -86,7 +87,7 @@ def _filled_in(curve: FoldCurve, arc: Arc, spacing: float) -> Arc:
     filled = take(filled, curve.is_fold(filled.points) & is_inside(filled.points[-2:]))
     gaps = np.hypot(*np.diff(curve.place(filled.points)))
     if not len(gaps) or gaps.max() > LONGEST_CHORD * spacing:
-        raise UnresolvedError
+        raise UnresolvedError(Reason.FOLD_NOT_FOLLOWED)
     return filled
 
 

@@ -3,10 +3,11 @@
 import numpy as np
 
 from ddesweep.kernels.batching.lanes import take
-from ddesweep.kernels.host.equilibria.arcs import Arc, state_units
+from ddesweep.kernels.host.equilibria.arcs import Arc, Units, state_units
 from ddesweep.kernels.host.switching.audit import Audit
 from ddesweep.kernels.host.switching.plane import UnresolvedError, is_inside
 from ddesweep.kernels.host.switching.sheets import FoldCurve, Section
+from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import End, Status
 
 _CORRECTIONS = 20
@@ -44,12 +45,12 @@ def find_folds(audit: Audit) -> list[tuple[FoldCurve, Arc]]:
     return [(search.curve, arc) for arc in search.arcs]
 
 
-def _units(audit: Audit) -> np.ndarray:
-    """[n, 1]. A state that keeps its sign is measured by its logarithm, down to its least value."""
+def _units(audit: Audit) -> Units:
+    """A state that keeps its sign is measured by its logarithm, down to its least value."""
     sample = take(audit.sample, audit.sample.status == Status.OK)
-    usual = state_units(audit.plane.family.branch, sample.state, sample.parameters)
+    usual, origin = state_units(audit.plane.family.branch, sample.state, sample.parameters)
     least = np.maximum(sample.state.min(axis=1), -sample.state.max(axis=1))[:, None]
-    return np.where(least > 0, least.clip(_SMALLEST_UNIT * usual, usual), usual)
+    return Units(np.where(least > 0, least.clip(_SMALLEST_UNIT * usual, usual), usual), origin)
 
 
 class _Search:
@@ -72,7 +73,7 @@ class _Search:
         curve = self.curve
         seeds = curve.corrected(guesses, np.eye(len(guesses))[:, -1 - along], _CORRECTIONS)
         if np.any(np.isnan(seeds.points[0]) & self._is_beside_a_fold(guesses)):
-            raise UnresolvedError
+            raise UnresolvedError(Reason.FOLD_NOT_FOLLOWED)
         seeds = take(seeds, curve.is_fold(seeds.points) & is_inside(seeds.points[-2:]))
         for arc in self.arcs:
             seeds = take(seeds, ~self._lies_on(seeds.points, arc))
@@ -83,7 +84,7 @@ class _Search:
             stopped = [i for i, end in zip((0, -1), ends, strict=True) if end == End.UNRESOLVED]
             whole = all(self._may_stop(take(arc, [i])) for i in stopped)
             if not whole or End.OVERFLOW in ends or len(self.arcs) == _MOST_CURVES:
-                raise UnresolvedError
+                raise UnresolvedError(Reason.FOLD_NOT_FOLLOWED)
             seeds = take(seeds, np.arange(len(seeds.sign)) != middle)
             if len(arc.sign) > 1:
                 self.arcs.append(arc)

@@ -7,13 +7,17 @@ import numpy as np
 from ddesweep.kernels.batching.lanes import put, take
 from ddesweep.kernels.host.switching.family import Family, Sample
 from ddesweep.kernels.host.switching.modes import mode_near
+from ddesweep.kernels.reasons import Reason
 
 _BUDGET = 20_000  # rounds of work on one plane
 _CONVERGED = 1e-9  # of the last Newton step, after which the error is about its square
 
 
 class UnresolvedError(Exception):
-    """A plane's curves failed a check."""
+    """A plane's curves failed a check, for a `Reason`."""
+
+    def __init__(self, reason: int = Reason.SEARCH_BUDGET) -> None:
+        self.reason = reason
 
 
 class OverBudgetError(UnresolvedError):

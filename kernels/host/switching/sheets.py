@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddesweep.kernels.compiled.elementary import EPSILON
-from ddesweep.kernels.host.equilibria.arcs import Arc, Curve
+from ddesweep.kernels.host.equilibria.arcs import Arc, Curve, Units
 from ddesweep.kernels.host.equilibria.newton import local
 from ddesweep.kernels.host.line import Line
 from ddesweep.kernels.host.linearising import sensitivities
@@ -41,7 +41,7 @@ class Singularity(NamedTuple):
 class _OnSheets(Curve):
     """The rates are zero, and one more equation picks the curve."""
 
-    def __init__(self, plane: Plane, units: np.ndarray) -> None:
+    def __init__(self, plane: Plane, units: Units) -> None:
         family = plane.family
         super().__init__(family.branch, units)
         self.plane = plane
@@ -98,7 +98,7 @@ class Section(_OnSheets):
 
     longest_step = 0.1
 
-    def __init__(self, plane: Plane, units: np.ndarray, along: int, level: float) -> None:
+    def __init__(self, plane: Plane, units: Units, along: int, level: float) -> None:
         super().__init__(plane, units)
         self.free, self.held, self.level = self.size + along, self.size + 1 - along, level
         self._turns = 0

@@ -135,7 +135,10 @@ def _meetings(plane: Plane, points: Path, chords: np.ndarray, several_sheets: bo
     true = np.all(np.abs(move) < 1e-8, axis=0) & (upper - lower > 1e-6 * upper)
     if several_sheets:  # curves of two equilibria cross in the picture alone
         sizes = np.abs(both[0].state) + np.median(np.abs(points.state), axis=1, keepdims=True)
-        true &= np.all(np.abs(both[0].state - both[1].state) <= 1e-6 * sizes, axis=0)
+        slack = np.clip(
+            1e-3 * np.ptp(points.state, axis=1, keepdims=True), 1e-9 * sizes, 1e-6 * sizes
+        )
+        true &= np.all(np.abs(both[0].state - both[1].state) <= slack, axis=0)
     return take(found, true)
 
 
