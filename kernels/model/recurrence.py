@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddesweep.kernels.model.expression import TIME, Node, apply
+from ddesweep.kernels.model.expression import TIME, Node, apply, evaluate
 from ddesweep.kernels.model.functions import COMPARISONS
 from ddesweep.kernels.model.system import System
 
@@ -43,9 +43,17 @@ class _Trend(NamedTuple):
 def dependence_on_time(system: System, parameters: np.ndarray) -> Dependence:
     """Find the frequencies that last in the forcing, at `parameters` [p, lanes].
 
-    An oscillation that is switched off, fades away or has a zero amplitude is left out.
+    An oscillation that is switched off, fades away or has a zero amplitude is left out. A state whose
+    rate is a constant is a clock, and counts as time does.
     """
-    return _Reader(system, parameters, None, _ROUNDING).read()
+    clocks, roots = np.zeros((len(system.states), parameters.shape[1])), _expressions(system) or ()
+    targets = [each.values for each in getattr(system, "targets", ())] or range(len(roots))
+    for rows, root in zip(targets, roots, strict=True):
+        if not root.moves and all(node.kind != UNKNOWN for node in root.walk()):
+            clocks[rows] = evaluate(root, system.named(parameters, 0.0), np)
+    if system.is_autonomous and not clocks.any():
+        return Dependence(clocks[:0], np.ones(parameters.shape[1], bool))
+    return _Reader(system, parameters, clocks, _ROUNDING, time_runs=True).read()
 
 
 def dependence_on_drift(
@@ -55,7 +63,7 @@ def dependence_on_drift(
 
     A difference of states counts as bounded if their rates agree to that relative `tolerance`.
     """
-    return _Reader(system, parameters, drift, tolerance).read()
+    return _Reader(system, parameters, drift, tolerance, time_runs=False).read()
 
 
 def _expressions(system: System) -> Sequence[Node] | None:
@@ -67,12 +75,23 @@ def _expressions(system: System) -> Sequence[Node] | None:
 
 
 class _Reader:
-    """Classes each node once. Time is the growing variable if `drift` is None."""
+    """Classes each node once. The states move on at the rates `drift`, and time does too if it `time_runs`."""
 
     def __init__(
-        self, system: System, parameters: np.ndarray, drift: np.ndarray | None, tolerance: float
+        self,
+        system: System,
+        parameters: np.ndarray,
+        drift: np.ndarray,
+        tolerance: float,
+        *,
+        time_runs: bool,
     ) -> None:
-        self.system, self.drift, self.tolerance = system, drift, tolerance
+        self.system, self.drift, self.tolerance, self.time_runs = (
+            system,
+            drift,
+            tolerance,
+            time_runs,
+        )
         self.names, self.lanes = system.named(parameters, np.nan), parameters.shape[1]
         self.known: dict[int, _Trend] = {}
 
@@ -108,7 +127,7 @@ class _Reader:
         parts = [self._trend(operand) for operand in node.operands]
         frequencies, zero = self._gathered(parts), np.zeros(())
         if node.kind == "name" and node.label == TIME:
-            if self.drift is None:
+            if self.time_runs:
                 return _Trend(zero + np.nan, zero + 1, zero + 1, frequencies, list(_LATE_TIMES))
             return _Trend(zero + np.nan, zero, zero, frequencies)
         if not parts:
@@ -139,7 +158,7 @@ class _Reader:
         """A delayed value grows as the state does, provided that its delay stays bounded."""
         lags = [self._trend(lag) for lag in node.operands[:1] if lag.moves]
         slope = _unless_bounded(lags)
-        if self.drift is not None and not node.is_slope:
+        if not node.is_slope:
             slope = slope + self.drift[self.system.states_of(node)]
         return _Trend(np.array(np.nan), slope, np.abs(slope), self._gathered(lags))
 

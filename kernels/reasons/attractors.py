@@ -13,6 +13,6 @@ REASONS: dict[str, tuple[Status, str]] = {
     ),
     "SEASONAL_OVERFLOW": (
         Status.UNRESOLVED,
-        "it passed the bound within one period of the forcing and may fall back; write the model in its logarithm",
+        "it passed the bound before the forcing had run its course, and may fall back; write the model in its logarithm",
     ),
 }

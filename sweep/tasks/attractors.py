@@ -12,6 +12,8 @@ from ddesweep.checking.problem import Problem
 from ddesweep.config.schema import require_range
 from ddesweep.kernels.batching import widths
 from ddesweep.kernels.errors import InputError, ModelError
+from ddesweep.kernels.model.per_capita import per_capita_states
+from ddesweep.kernels.model.text_system import TextSystem
 from ddesweep.kernels.status import Evidence, Regime
 from ddesweep.tasks.from_history import HistoryTask
 from ddesweep.tasks.periodic import WithPeriod, require_collocable, require_continuous
@@ -127,8 +129,10 @@ class Attractors(HistoryTask, WithPeriod):
             require_collocable(model)
             require_continuous(model)
             collocates = not self.conserves
+        setup = self.at_tolerance(settings.rtol)
+        # Forced rest is shown by an exponent, and in its logarithm a population dies out with the exponent 0.
         return Question(
-            self.at_tolerance(settings.rtol),
+            setup if self.system.is_autonomous else replace(setup, logs=()),
             None if self.system.is_autonomous else model.period,
             settings.rtol,
             settings.budget,
@@ -147,6 +151,8 @@ class Attractors(HistoryTask, WithPeriod):
 
         super().prepare()
         problem, model, is_small = self.problem, self.problem.model, has_few_roots(self.system)
+        if self.system.is_opaque and not self.system.is_autonomous and not self.setup.one_signed:
+            self._keep_signs(self._seasonal_populations())
         if law := is_small and self.conserved:
             self.conserves = True
             if self.settings.histories > 1:
@@ -164,6 +170,15 @@ class Attractors(HistoryTask, WithPeriod):
             from ddesweep.kernels.host.attractors.starts import equilibria_over
 
             self.hints = equilibria_over(model, samples)
+
+    def _seasonal_populations(self) -> list[int]:
+        """The states of a forced JAX function that are a factor of their own rates, and may dip very low."""
+        from ddesweep.kernels.compiled.function_trees import trees_of
+
+        if (trees := trees_of(self.system)) is None:
+            return []
+        written = TextSystem(self.system.states, self.system.parameters, trees)
+        return per_capita_states(written, varying=True)
 
     def compute(self, block: Block) -> dict[str, np.ndarray]:
         """Follows the block's own histories, and then the further ones."""

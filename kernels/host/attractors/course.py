@@ -104,6 +104,9 @@ class _Course:
         is_bounded = ~np.isin(fates.regime, (Regime.UNDECIDED, Regime.UNBOUNDED))
         fates.status[is_bounded] = doubts[is_bounded]
         is_held = is_unchecked(ended, signs) & ~leg.is_running.any(axis=0)
+        is_held &= (
+            ~flight.is_implicit
+        )  # such steps would damp a fast mode of the tangents that should grow
         is_held &= question.checks_by_tangents & ~self.finisher.has_refuted(which)
         if is_held.any():
             self.held.append((kind, *take((ended, signs, clock), is_held)))
@@ -158,8 +161,8 @@ class _Course:
         for later, setup in enumerate(self.setups):
             if len(lanes := np.flatnonzero(goes_on & (kinds == later))):
                 (part, own, times), seen = take(((flight, leg, clock), (signs, notes)), lanes)
-                part = with_tangents(setup, part, own)
-                following = next_leg(question, setup, part, own, *seen, times, later > kind)
+                part, is_new = with_tangents(setup, part, own), later not in (0, kind)
+                following = next_leg(question, setup, part, own, *seen, times, is_new)
                 put(clock, lanes, times)
                 self._send(later, which[lanes], following)
 
@@ -177,7 +180,7 @@ class _Course:
 
     def _judge_blowups(self, which: np.ndarray, ended: Flight, fates: Fates, clock: Clock) -> None:
         times = blowup_times(ended.lanes.motion)
-        is_early = is_premature(ended.lanes.motion, clock.forcing.slowest)
+        is_early = is_premature(ended.lanes.motion, clock.onset + clock.forcing.slowest)
         fates.status[is_early], times[is_early] = Reason.SEASONAL_OVERFLOW, np.nan
         if not len(lanes := np.flatnonzero(np.isfinite(times))):
             return

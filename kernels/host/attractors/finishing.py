@@ -19,7 +19,7 @@ from ddesweep.kernels.host.cycles.profiles import as_states, extremes, quadratur
 from ddesweep.kernels.host.cycles.routes import Setting
 from ddesweep.kernels.host.simulation.flights import Flight
 from ddesweep.kernels.host.simulation.integrator import Integrator
-from ddesweep.kernels.host.simulation.lasting import is_periodic_throughout
+from ddesweep.kernels.host.simulation.lasting import MOST_REPEATS, is_periodic_throughout
 from ddesweep.kernels.model.expression import number
 from ddesweep.kernels.status import Evidence, Regime
 
@@ -30,7 +30,9 @@ _SAME, _NEARBY = 1e-4, 0.25
 # Steps in a period, times states. The sparse solves for larger cycles take seconds to minutes.
 _MOST_STEPS, _THOROUGH = 900, 4
 _SOLVED = 1e-9  # of a state's size: the error in a solved cycle's level
-_MOST_REPEATS = 12.5  # of the equations, within the period that their text shows
+_LEAST_LOG = (
+    -12
+)  # of a multiplier. A smaller one is within its error of zero, so the tangents give the exponent
 _CLOSER = 0.3  # a solution that gave no cycle is tried again at this share of its misfit
 
 
@@ -57,7 +59,7 @@ class Finisher:
         possible = wanted & question.collocates & ~fates.has_absent & ~leg.is_running.any(axis=0)
         if question.setup.system.is_autonomous:
             return possible
-        possible &= (leg.forcing.period > 0) & (leg.forcing.period <= _MOST_REPEATS * periods)
+        possible &= (leg.forcing.period > 0) & (leg.forcing.period <= MOST_REPEATS * periods)
         for lane in np.flatnonzero(possible & (question.period is None)):
             here, period = (
                 take((flight.inputs.parameters, leg.around), [lane]),
@@ -96,6 +98,8 @@ class Finisher:
             most = _SAME**2 / cycle.period if is_reached[lane] and notes.probes[lane] else 0.0
             if is_near and is_bound and cycle.rate < most:
                 largest = 0.0 if question.setup.system.is_autonomous else cycle.rate
+                if largest * cycle.period < _LEAST_LOG:
+                    largest = own.stretch[0, 0, 0] / own.length[0]
                 found = (Regime.PERIODIC, cycle.extent, largest, cycle.period)
                 fates.record(np.array([lane]), *found, evidence=Evidence.CHECKED)
                 fates.blur[:, [lane]] = _SOLVED * np.maximum(*np.abs(cycle.extent[:2]))

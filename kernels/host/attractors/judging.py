@@ -79,7 +79,9 @@ def judge(question: Question, ended: Ended, origins: np.ndarray) -> Signs:
     notes.tightenings[leg.is_creeping] = 0
     pattern = judge_cycles(question, flight, leg, returns, notes, fates)
     leg = leg._replace(is_whole=leg.is_whole & (pattern.length == 0))
-    long_period = judge_following(system, parameters, leg, origins, returns, fates)
+    long_period = judge_following(
+        question, parameters, leg, origins, returns, notes.has_stretched, fates
+    )
     tangents = len(flight.lanes.growth.alive)
     wanders, may_be_torus = judge_wandering(question, leg, returns, notes, fates, share, tangents)
     # The multipliers of a cycle also tell where a creep ends.

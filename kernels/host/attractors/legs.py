@@ -111,9 +111,12 @@ def leg_of(setup: Setup, start: np.ndarray, ended: Flight, forcing: Forcing) -> 
     (motion, summary, growth), began = ended.lanes, ended.controls.transient
     final, length = motion.state[0], motion.time - began
     heights = np.nan_to_num(np.maximum(np.abs(summary.low), np.abs(summary.high)), posinf=0)
+    is_floored = motion.floored & (forcing.slowest > 0)
     is_falling = np.all(heights[2:] <= heights[:2], axis=0)
     is_noise = (heights[2:].max(axis=0) <= _NOISE * motion.largest) & (not setup.positive)
     is_gone = (heights.max(axis=0) <= _GONE * motion.largest) & is_falling | is_noise
+    # Held up by the integrator's floor, a population rises and falls with the seasons and no longer declines.
+    is_gone |= is_floored & (heights.max(axis=0) <= _GONE * motion.largest)
     is_running, is_creeping = trends_of(setup.system, ended, is_gone)
     stretch = np.full((3, MOST_TANGENTS, len(length)), np.nan)
     stretch[:, : setup.tangents] = exponents_of(growth) * length

@@ -119,7 +119,7 @@ def first_leg(
     given = question.period and setup.system.values(np, [question.period], parameters)[0]
     seasons = forcing_of(setup.system, parameters, given)
     # One season can bring any growth, so such a solution is followed as far as floats allow.
-    flight.lanes.motion.bound[:, seasons.slowest > 0] = LARGEST_BOUND
+    flight.lanes.motion.bound[:, onset + seasons.slowest > 0] = LARGEST_BOUND
     longest = flight.inputs.delays.max(axis=0, initial=0.0)
     nowhere = Section(
         np.zeros(count, np.int32), np.zeros(count, bool), *np.full((2, count), np.nan)
@@ -181,7 +181,7 @@ def next_leg(
     whole = 2 * season * np.ceil(np.maximum(length, _DELAYS * season) / (2 * season))
     is_due = (season > 0) & (setup.tangents > 0) & (length > _WORTH_SEASONS * whole)
     length = np.where(is_due, whole, length)
-    is_strobed = signs.follows & ~is_cycle & (signs.long_period < pace * question.max_steps)
+    is_strobed = signs.follows & ~is_cycle
     aligning, length = aligning * ~is_strobed, np.where(is_strobed, signs.long_period, length)
     aligning, length = np.where(
         is_cycle,

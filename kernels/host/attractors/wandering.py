@@ -6,7 +6,7 @@ from ddesweep.kernels.batching.lanes import take
 from ddesweep.kernels.host.attractors.fates import Fates, Notes, Question
 from ddesweep.kernels.host.attractors.legs import Leg
 from ddesweep.kernels.host.attractors.returns import Returns, relative_swing, wandering_of
-from ddesweep.kernels.host.simulation.regimes import has_gap, has_steady_trend
+from ddesweep.kernels.host.simulation.regimes import BIAS, has_gap, has_steady_trend
 from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import Evidence, Regime
 
@@ -83,6 +83,10 @@ def judge_wandering(
     is_flat = _are_zero(leg.stretch[:, :zeros], system.is_affine) & (tangents > zeros)
     # A torus that attracts has a gap under its zero exponents. A beat that fades has a pair of equal ones.
     is_steady = (sweeps >= _BEATS) & (unsteadiness < _STEADY_BEAT * sweeps / 2)
+    is_steady &= np.abs(leg.stretch[0, : zeros + 1].sum(axis=0)) < BIAS
+    is_steady &= share[lanes] >= OUTLASTED
+    # A drift adds a zero exponent of its own, so the gap is out of sight. Then a third must be zero.
+    is_steady |= leg.is_running.any(axis=0) & _are_zero(leg.stretch[:, : zeros + 1], False)
     is_flat &= has_gap(leg.stretch[0], zeros) | is_steady
     # One that follows its forcing has no period only if the frequencies in that are incommensurate.
     is_flat |= (leading + leg.bias < _CONTRACTS) & (leg.forcing.period == np.inf)

@@ -13,7 +13,7 @@ from ddesweep.kernels.compiled.integration.types import Setup
 from ddesweep.kernels.host.at_rest import AtRest
 from ddesweep.kernels.host.cycles.linearising import field_at
 from ddesweep.kernels.host.simulation.flights import Flight
-from ddesweep.kernels.host.simulation.lasting import is_endless, is_symmetry
+from ddesweep.kernels.host.simulation.lasting import is_continuous_symmetry, is_endless
 from ddesweep.kernels.host.simulation.resting import has_few_roots, is_stable, without_absent
 from ddesweep.kernels.model.system import System
 from ddesweep.kernels.status import Status
@@ -133,10 +133,10 @@ def drift_near(
         state, rate = state - step[:size], rate - step[size:]
     later, _, terms, _ = _along(system, parameters, state + _FAR * span * rate, rate)
     is_found &= np.all(np.abs(later - rate) <= _STILL_HOLDS * (terms + sizes[:size]), axis=0)
-    # The roots mean something only if every shift along v is a symmetry. One of arbitrary length stands for all.
+    # The roots mean something only if every shift along v is a symmetry of the equations.
     around = np.stack([state, state + 0.1 * np.where(units[:size] > 0, units[:size], 1.0)])
-    shift = np.where(is_found, rate * span * np.euler_gamma, 0.0)
-    is_found &= is_symmetry(system, parameters, shift, around, _STILL_HOLDS)
+    found = np.where(is_found, rate, 0.0)
+    is_found &= is_continuous_symmetry(system, parameters, found, around, _STILL_HOLDS)
 
     slots, is_slope = np.append([0] * size, 1 + system.reads[:, 0]).astype(int), system.slope_inputs
     matrices, neutral = np.zeros((2, *system.pattern.shape, len(span)))

@@ -22,8 +22,10 @@ _HARMONICS = 3  # of each frequency, whose beats with the others count
 _MOST_HARMONIC_FREQUENCIES = 8  # among more, some harmonics always nearly meet
 # The equations may repeat several times within the period that their text shows, as sin(t)^2 does.
 _REPEATS_IN_A_PERIOD = (12, 10, 8, 7, 6, 5, 4, 3, 2)
+MOST_REPEATS = max(_REPEATS_IN_A_PERIOD) + 0.5
 _TRIALS = 256  # of states and times, at which the equations are compared with their shifted selves
 _SAME_RATES = 1e-9  # of their range: the rounding of a sine whose argument is up to 1e6
+_MOST_TURNS = 1e5  # which keep the argument under that
 _EXPLOSIVE = 1e4  # growth rate times age. An exponential passes 1e150 when this is about 350
 
 
@@ -39,8 +41,6 @@ class Forcing(NamedTuple):
 def forcing_of(system: System, parameters: np.ndarray, given: np.ndarray | None = None) -> Forcing:
     """Read the forcing at `parameters` [p, points]. A `given` period stands in where the text shows none."""
     count = parameters.shape[1]
-    if system.is_autonomous:
-        return Forcing(*np.zeros((2, count)))
     frequencies = np.vstack([np.zeros(count), dependence_on_time(system, parameters).frequencies])
     is_known = np.isfinite(frequencies).all(axis=0)
     frequencies = np.where(is_known, frequencies, 0.0)
@@ -50,8 +50,14 @@ def forcing_of(system: System, parameters: np.ndarray, given: np.ndarray | None 
         own = frequencies[:, several]
         slowest[several], period[several] = once_each(own, lambda lane: _periods_of(own[:, lane]))
     slowest, period = np.where(is_known, slowest, np.inf), np.where(is_known, period, np.nan)
+    if system.is_autonomous:
+        # Its only forcing is by a clock among the states, to which `is_symmetry` holds a cycle.
+        return Forcing(slowest, np.zeros(count))
     if given is not None:
-        slowest, period = np.minimum(slowest, given), np.where(period < np.inf, period, given)
+        slowest, period = (
+            np.minimum(slowest, given),
+            np.where(period <= MOST_REPEATS * given, period, given),
+        )
     return Forcing(slowest, period)
 
 
@@ -61,11 +67,12 @@ def _periods_of(frequencies: np.ndarray) -> np.ndarray:
     harmonics = _HARMONICS if len(own) <= _MOST_HARMONIC_FREQUENCIES else 1
     lines = np.unique(np.append(0, np.outer(own, np.arange(1, harmonics + 1))))
     beats = np.diff(lines)
-    slowest, turns = 1 / beats[beats > 4 * _ROUNDING * lines[1:]].min(), 1
+    slowest, turns = 1 / beats[beats > 40 * _ROUNDING * lines[1:]].min(), 1
     for ratio in own[1:] / own[0]:
         fraction = Fraction(ratio).limit_denominator(_LARGEST_DENOMINATOR)
         turns = math.lcm(turns, fraction.denominator)
-        if abs(fraction / ratio - 1) > _ROUNDING or turns > 1 / _ROUNDING:
+        slack = _ROUNDING * (10 if fraction.denominator < _LARGEST_DENOMINATOR / 10 else 1)
+        if abs(fraction / ratio - 1) > slack or turns > 1 / _ROUNDING:
             return np.array([slowest, np.inf])
     return np.array([slowest, turns / own[0]])
 
@@ -139,16 +146,58 @@ def is_symmetry(
         return holds
     turns, is_recurrent = dependence_on_drift(system, *take((parameters, shift), moving), tolerance)
     is_whole = np.abs(turns - np.round(turns)) <= tolerance * turns
-    holds[moving] = is_recurrent & is_whole.all(axis=0)
-    # Terms may cancel, as in sin(a)*cos(b) - cos(a)*sin(b). Only a trial shows that, and it would
-    # miss a term that takes very many such shifts to turn.
-    is_visible = np.all(is_whole | (turns > 100 * tolerance), axis=0)
-    for lane in np.flatnonzero(is_recurrent & is_visible & ~holds[moving]):
-        point, slack = moving[lane], 10 * tolerance * max(1.0, turns[:, lane].max())
-        own, (low, high), step = take((parameters, around, shift), [point])
-        box = np.stack([low, high + np.abs(step) / turns[:, lane][turns[:, lane] > 0].min()])
-        holds[point] = _is_invariant(system, own, box, (0.0, 1.0), step, 0.0, slack)
+    # The frequencies of a single state have exact ratios, whatever the error in its shift.
+    errors = turns / np.round(turns)
+    gap = np.fmax.reduce(errors, initial=-np.inf) - np.fmin.reduce(errors, initial=np.inf)
+    has_beat = (np.count_nonzero(shift[:, moving], axis=0) == 1) & (gap > 100 * _ROUNDING)
+    holds[moving] = is_recurrent & is_whole.all(axis=0) & ~has_beat
+    for lane in np.flatnonzero(is_recurrent & ~is_whole.all(axis=0)):
+        here = take((parameters, shift, around), [moving[lane]])
+        holds[moving[lane]] = _terms_cancel(
+            system, *here, turns[~is_whole[:, lane], lane], tolerance
+        )
     return holds
+
+
+def is_continuous_symmetry(
+    system: System, parameters: np.ndarray, drift: np.ndarray, around: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """[points]: as `is_symmetry`, for every multiple of `drift` [n, points]."""
+    holds = ~drift.any(axis=0)
+    if not len(moving := np.flatnonzero(~holds)):
+        return holds
+    frequencies, is_recurrent = dependence_on_drift(
+        system, *take((parameters, drift), moving), tolerance
+    )
+    holds[moving] = is_recurrent & ~frequencies.any(axis=0)
+    for lane in np.flatnonzero(is_recurrent & ~holds[moving]):
+        own = frequencies[frequencies[:, lane] != 0, lane]
+        time = np.euler_gamma / own.max()  # an arbitrary part of a turn stands for all
+        here = take((parameters, time * drift, around), [moving[lane]])
+        holds[moving[lane]] = _terms_cancel(system, *here, time * own, tolerance)
+    return holds
+
+
+def _terms_cancel(
+    system: System,
+    parameters: np.ndarray,
+    shift: np.ndarray,
+    around: np.ndarray,
+    turns: np.ndarray,
+    tolerance: float,
+) -> bool:
+    """Whether a `shift` changes no rate of one point, although it takes some terms through those `turns` [k].
+
+    That is so of sin(a)*cos(b) - cos(a)*sin(b). Only a trial shows it, and that would miss a term that hardly turns.
+    """
+    if not np.all(turns > 100 * tolerance):
+        return False
+    box = np.stack([around[0], around[1] + np.abs(shift) / turns.min()])
+    slack, reach = (
+        10 * tolerance * max(1.0, turns.max()),
+        min(0.01 / tolerance, _MOST_TURNS / turns.max()),
+    )
+    return _is_invariant(system, parameters, box, (0.0, 1.0), shift, 0.0, slack, reach)
 
 
 def _is_invariant(
@@ -159,10 +208,12 @@ def _is_invariant(
     shift: np.ndarray | float,
     delay: float,
     tolerance: float,
+    reach: float = 0.0,
 ) -> bool:
     """Whether one point's rates and delays are the same after a `shift` of the states and a `delay` in time.
 
-    They are compared at random states `around` [2, n, 1], and times in the `span` (start, length).
+    They are compared at random states `around` [2, n, 1], and times in the `span` (start, length). Each
+    state is first moved on by up to `reach` such shifts, so that a slow beat is seen in all its phases.
     """
     random, (low, high), read = np.random.default_rng(0), around, system.reads[:, 1]
     present = low + (high - low) * random.random((len(low), _TRIALS))
@@ -170,13 +221,14 @@ def _is_invariant(
     times = span[0] + span[1] * (np.arange(_TRIALS) + random.random(_TRIALS)) / _TRIALS
     parameters, shift = parameters + 0 * times, shift + 0 * low
 
-    def sides(share: float) -> np.ndarray:
+    def sides(share: np.ndarray) -> np.ndarray:
         state, time = present + share * shift, times + share * delay
         earlier = past + share * np.where(system.slope_reads[:, None], 0.0, shift[read])
         rates = system.rates_of(np, state, earlier, parameters, time)
         return np.vstack([rates, system.unclipped_delays(np, parameters, state, time)])
 
-    before, after = sides(0.0), sides(1.0)
+    shares = reach * random.random(_TRIALS)
+    before, after = sides(shares), sides(shares + 1)
     slack = tolerance * np.ptp(before, axis=1) + 100 * _ROUNDING * np.abs(before).max(axis=1)
     return bool(np.all(np.abs(after - before) <= slack[:, None]))
 
@@ -212,15 +264,15 @@ def is_unmoved(
     here, there = (
         signals_at(system, at, parameters, times)[: len(state)] for at in (state, nearby)
     )
-    slack = share * np.ptp(there, axis=1) + _SAME_RATES * np.abs(there).max(axis=1)
+    slack = share * np.ptp(there, axis=1) + 100 * _ROUNDING * np.abs(there).max(axis=1)
     return bool(np.all(np.ptp(here, axis=1) <= slack))
 
 
-def is_premature(motion: Motion, slowest: np.ndarray) -> np.ndarray:
-    """[points]: whether a state passed its bound before the forcing's `slowest` period was over.
+def is_premature(motion: Motion, until: np.ndarray) -> np.ndarray:
+    """[points]: whether a state passed its bound before the time `until` which the forcing has more to show.
 
-    The rest of that period may undo the growth. It cannot undo a blow-up in finite time.
+    The rest of it may undo the growth. It cannot undo a blow-up in finite time.
     """
     state, slope = motion.state[0], motion.slope[0]
     is_explosive = (np.abs(state) > motion.bound) & (slope / state * motion.time > _EXPLOSIVE)
-    return (motion.phase == Phase.OVER_BOUND) & (motion.time < slowest) & ~is_explosive.any(axis=0)
+    return (motion.phase == Phase.OVER_BOUND) & (motion.time < until) & ~is_explosive.any(axis=0)

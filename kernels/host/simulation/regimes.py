@@ -25,7 +25,7 @@ _ATTRACTING = -0.5
 _PLAINLY_STABLE = -5  # nothing that moves for good shrinks every change this much
 _CHAOTIC, _CHAOTIC_IN_EACH_HALF = 8, 3  # more than the shear near a cycle gives
 _LOPSIDED = 4  # with no zero exponent, the second is this many times the first, and negative
-_BIAS = 3e-3  # what the steps' errors can add to a sum of stretches
+BIAS = 3e-3  # what the steps' errors can add to a sum of stretches
 _ALIKE = 0.2  # of such a sum: how far its halves may differ in a steady decay or growth
 _GAP = 0.1  # the zero exponents of a torus, as a share of the next
 _ERRORS_IN_A_TURN = 100  # times rtol: what they can take from a stretch
@@ -177,7 +177,7 @@ def has_gap(stretch: np.ndarray, zeros: int) -> np.ndarray:
 def has_steady_trend(stretch: np.ndarray, alike: float) -> np.ndarray:
     """[points]: whether a stretch [3, points] is more than an error, and `alike` in the window's two halves."""
     whole, first, second = stretch
-    return (np.abs(first - second) < alike * np.abs(whole)) & (np.abs(whole) > _BIAS)
+    return (np.abs(first - second) < alike * np.abs(whole)) & (np.abs(whole) > BIAS)
 
 
 def _section(

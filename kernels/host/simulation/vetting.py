@@ -42,8 +42,7 @@ def keep_lasting(system: System, ended: Flight, evidence: Evidence, verdict: Ver
     is_gone = (heights <= _GONE * evidence.largest) & (np.abs(evidence.final) < heights)
     moves = ~np.isin(regime, (Regime.UNDECIDED, Regime.EQUILIBRIUM))
     fails = trends_of(system, ended, is_gone | ~moves)[1]
-    if not system.is_autonomous:
-        forcing = forcing_of(system, parameters)
+    if (forcing := forcing_of(system, parameters)).slowest.any():
         seasons = (controls.t_end - controls.transient) / forcing.slowest
         fails |= seasons < np.where(regime == Regime.PERIODIC, 0, 1 + moves)
         if len(cycles := np.flatnonzero(regime == Regime.PERIODIC)):
