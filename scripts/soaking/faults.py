@@ -7,7 +7,6 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -139,7 +138,6 @@ def _started(task: str, store: Path, processes: bool) -> subprocess.Popen:
     )
 
 
-@cache
 def _undisturbed(task: str) -> tuple[dict[str, bytes], float]:
     """The store, and the seconds until its first block."""
     with TemporaryDirectory() as folder:
