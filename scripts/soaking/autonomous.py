@@ -226,7 +226,8 @@ def draw_pair(random: Random, task: str) -> System:
 def draw_population(random: Random, task: str) -> System:
     """Draw logistic growth with delayed crowding, from rest to crashes over many decades."""
     lag = draw_lag(random, ("point", "point", "window", "memory"))
-    onset = min(find_critical_gains(lambda z: lag.transform(z) / z, 30))[0]
+    # The tiny leak keeps the pole off the axis.
+    onset = min(find_critical_gains(lambda z: lag.transform(z) / (z + 1e-15), 30))[0]
 
     def know(r: float, tau: float) -> Known:
         known = {"equilibrium": {"N": 1}, "specials": {"hopf": [onset / tau]}}

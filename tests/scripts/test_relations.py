@@ -56,4 +56,4 @@ def test_a_wrong_point_comes_out_as_a_run_file(monkeypatch):
     monkeypatch.setattr(Stability, "compute", miscounted)
     report = checked(check_stability, 5, (1, 1, 1))
     assert report.tally["wrong"] == report.tally["points"]
-    assert ddesweep.run(yaml.safe_load(report.wrong[0])).status.size == 1
+    assert ddesweep.run(yaml.safe_load(report.wrong[0])).status.size == report.tally["points"]

@@ -41,7 +41,7 @@ def test_a_seed_gives_one_valid_run_file(kind, monkeypatch):
 
 
 def test_the_critical_gains_of_a_pure_delay():
-    found = parts.find_critical_gains(lambda root: np.exp(-root) / root, 10)
+    found = parts.find_critical_gains(lambda root: np.exp(-root) / (root + 1e-15), 10)
     assert np.allclose(sorted(found), [(np.pi / 2, 1)] * 2 + [(5 * np.pi / 2, 1)] * 2)
 
 
