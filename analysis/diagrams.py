@@ -14,6 +14,12 @@ ORIGINS = {
     End.PERIOD_DOUBLING: (Bifurcation.PERIOD_DOUBLING, 2),
     End.BRANCH_POINT: (Bifurcation.BRANCH_POINT, 1),
 }
+# The ends that lie at a limit, with the trend of the last solved points from which each is inferred.
+_TRENDS = {
+    End.HOMOCLINIC: "the period grows as the cycle comes to rest",
+    End.EXTINCTION: "a population falls towards zero",
+    End.UNBOUNDED: "the states grow as the parameter converges",
+}
 _VERDICTS = ("undecided", "stable", "unstable")
 _JUST_SHORT = 0.06  # in ranges of the parameter, and in ln T
 _FURTHEST = 0.3  # between joined points, in ranges of the parameter and sizes of the states
@@ -48,6 +54,19 @@ def true_end(diagram: xr.Dataset, row: int) -> int:
     # Symmetry repeats a point at other states.
     gaps += 1e-3 * (np.abs(extremes[rows] - extremes[row]) / sizes).max(axis=1)
     return int(rows[fits][np.argmin(gaps[fits])]) if fits.any() else row
+
+
+def inferred_ends(diagram: xr.Dataset) -> dict[int, str]:
+    """Return the rows at which a branch stops short of a limit, each with the trend that points to that.
+
+    Every other end is a solved point, as is an equilibrium's extinction.
+    """
+    ends, branch, kinds = (diagram[name].values for name in ("end", "branch", "kind"))
+    is_inferred = np.isin(ends, list(_TRENDS))
+    # A cycle that begins at an extinction carries on one that ended there.
+    is_last = np.diff(branch, append=-1) != 0
+    is_inferred &= (ends != End.EXTINCTION) | ((kinds == Solution.CYCLE) & is_last)
+    return {int(row): _TRENDS[ends[row]] for row in np.flatnonzero(is_inferred)}
 
 
 class Stretch(NamedTuple):

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ddesweep.analysis.diagrams import special_rows, stretches, true_end
+from ddesweep.analysis.diagrams import inferred_ends, special_rows, stretches, true_end
 from ddesweep.analysis.figures.bifurcations import one_parameter, two_parameters
-from ddesweep.analysis.figures.canvas import Canvas
+from ddesweep.analysis.figures.canvas import INK, Axes, Canvas
 from ddesweep.analysis.figures.slicing import facets, thinned
 from ddesweep.analysis.presenting import Findings, Presenter, Rows
 from ddesweep.analysis.reading import axes_of, tally
@@ -41,7 +41,7 @@ def _findings(dataset: xr.Dataset) -> Findings:
     axes, along = axes_of(dataset), dataset.attrs["config"]["branches"]["along"]
     if dataset["status"].size == 1:
         diagram = dataset[_READ].squeeze(axes).compute()
-        for lines in (list(_branches(diagram, along)), list(_specials(diagram, along))):
+        for lines in (list(part(diagram, along)) for part in (_branches, _specials, _inferred)):
             yield from lines[:_MOST_LINES]
             if len(lines) > _MOST_LINES:
                 yield "", f"… and {len(lines) - _MOST_LINES:,} more"
@@ -60,6 +60,23 @@ def _findings(dataset: xr.Dataset) -> Findings:
     ends = sorted(tally(dataset["end"]).items())
     if counted := [f"{count:,} × {_ENDS[End(end)]}" for end, count in ends if end >= 0]:
         yield "ends", ", ".join(counted)
+    if dict(ends).keys() & {End.HOMOCLINIC, End.EXTINCTION, End.UNBOUNDED}:
+        yield (
+            "inferred",
+            "homoclinic and unbounded ends, and a cycle's extinction, come from a trend; special points are solved",
+        )
+
+
+def _inferred(diagram: xr.Dataset, along: str) -> Findings:
+    for row, trend in inferred_ends(diagram).items():
+        branch, value, period = (
+            diagram[name].values[row] for name in ("branch", "value", "period")
+        )
+        last = f"{along}={value:.9g}" + f", period {period:.6g}" * bool(period > 0)
+        yield (
+            "inferred",
+            f"branch {branch}'s end is not solved: {trend}. Its last solved point has {last}",
+        )
 
 
 def _cautions(diagram: xr.Dataset, along: str) -> Findings:
@@ -67,6 +84,12 @@ def _cautions(diagram: xr.Dataset, along: str) -> Findings:
     if len(unknown := diagram["value"].values[is_cycle & (counts < 0)]):
         where = f"{along} from {unknown.min():.6g} to {unknown.max():.6g}"
         yield "caution", f"the stability of {len(unknown)} cycles, with {where}, is undecided"
+    rows = special_rows(diagram)[diagram["special_kind"].values == Bifurcation.HOPF]
+    if any(is_cycle[row] for row in rows if row >= 0):
+        yield (
+            "caution",
+            "a cycle ends on an equilibrium that is not in the diagram; give that as the guess to follow it",
+        )
     first = counts[diagram["branch"].values == 0]
     if len(first) and first.min() > 1 and not is_cycle.any():
         yield "caution", "cycles are followed only from Hopf points inside the range; widen it"
@@ -123,12 +146,24 @@ def _draw(dataset: xr.Dataset, canvas: Canvas) -> Any:
     panels = canvas.panels(count, (6.6, 4.6 if count == 1 else 3.6), columns=1)
     for i, ax in enumerate(panels):
         handles = one_parameter(ax, diagram.isel(state=i))
+        handles += _ring_inferred_ends(ax, diagram.isel(state=i))
     for ax in panels[:-1]:
         ax.set_xlabel("")
     if status := Status(int(diagram["status"])):
         note = f"{'incomplete: ' * bool(handles)}{_words(status)}"
         panels[0].text(0.02, 0.98, note, va="top", transform=panels[0].transAxes)
     return canvas.finish(panels, [diagram], handles)
+
+
+def _ring_inferred_ends(ax: Axes, diagram: xr.Dataset) -> list[Any]:
+    """Draw an open ring round each end that was not solved for. Returns its legend entry, if any."""
+    if not (rows := list(inferred_ends(diagram))):
+        return []
+    x = np.tile(diagram["value"].values[rows], 2)
+    y = np.concatenate([diagram[name].values[rows] for name in ("minimum", "maximum")])
+    return list(
+        ax.plot(x, y, "o", ms=11, mfc="none", mew=0.7, color=INK, label="inferred, not solved")
+    )
 
 
 def _rows(dataset: xr.Dataset, special: bool) -> Rows:

@@ -11,6 +11,7 @@ from ddesweep.analysis.store.layout import Variable, in_lists
 from ddesweep.checking.problem import Problem, constant
 from ddesweep.config.schema import require_range
 from ddesweep.kernels.errors import InputError, ModelError
+from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import Bifurcation, End, Solution, Status
 from ddesweep.tasks.free_parameters import FreeParameterTask
 from ddesweep.tasks.periodic import (
@@ -24,6 +25,16 @@ if TYPE_CHECKING:
     from ddesweep.kernels.host.branches.records import Point, Strand
 
 _MOST_THINNING = 8
+_FAILED_ENDS = {End.UNRESOLVED: Reason.BRANCH_STALLED, End.OVERFLOW: Reason.BRANCH_LIMIT}
+_GRAVEST_FIRST = (
+    Reason.TOO_MANY_FEATURES,
+    Reason.BRANCH_STALLED,
+    Reason.BRANCH_NOT_STARTED,
+    Reason.UNCERTAIN_MULTIPLIERS,
+    Reason.UNEXPLAINED_CHANGE,
+    Reason.MISSING_VALUE,
+    Reason.BRANCH_LIMIT,
+)
 
 
 @dataclass
@@ -41,6 +52,17 @@ class BranchesSettings:
     past_extinction: bool = False
     max_points: int = 1000
     max_special: int = 200
+
+
+def _verdict(strands: "list[Strand]", has_fitted: bool) -> int:
+    """Return the diagram's status, or the reason that tells most about what it lacks."""
+    flaws = {flaw for strand in strands for flaw in strand.flaws}
+    ends = {end for strand in strands if strand.points for end in strand.ends}
+    flaws |= {reason for end, reason in _FAILED_ENDS.items() if end in ends}
+    otherwise = (
+        Status.OVERFLOW if not has_fitted else Status.OK if strands else Status.NO_EQUILIBRIUM
+    )
+    return min(flaws, key=_GRAVEST_FIRST.index, default=otherwise)
 
 
 class Branches(FreeParameterTask):
@@ -140,11 +162,7 @@ class Branches(FreeParameterTask):
             name: np.full(tuple(variable.dimensions.values()), variable.fill, variable.dtype)
             for name, variable in self.variables().items()
         }
-        status = Status.OK if strands else Status.NO_EQUILIBRIUM
-        if not self._fill(results, strands) or any(End.OVERFLOW in each.ends for each in strands):
-            status = Status.OVERFLOW
-        if any(End.UNRESOLVED in each.ends or not each.is_whole for each in strands):
-            status = Status.UNRESOLVED
+        status = _verdict(strands, has_fitted=self._fill(results, strands))
         return {
             name: values[..., None]
             for name, values in (results | {"status": np.array(status)}).items()

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ddesweep.kernels.batching.lanes import take
-from ddesweep.kernels.host.branches.records import Point, Request, Special, Strand
+from ddesweep.kernels.host.branches.lookahead import BESIDE_A_FEATURE
+from ddesweep.kernels.host.branches.records import Point, Request, Special, Strand, order_ties
 from ddesweep.kernels.host.branches.rest_curve import ArcFamily, RestCurve
 from ddesweep.kernels.host.cycles.origins import Hopf, hopf_points
 from ddesweep.kernels.host.equilibria.anchor import is_regular
@@ -15,8 +16,10 @@ from ddesweep.kernels.host.line import Line
 from ddesweep.kernels.host.switching.candidates import from_real_parts
 from ddesweep.kernels.host.switching.extent import sample_places
 from ddesweep.kernels.host.switching.family import Family
+from ddesweep.kernels.host.switching.landmarks import jumps_between
 from ddesweep.kernels.host.switching.lines import checked, find_crossings
 from ddesweep.kernels.host.switching.zeros import solve_brackets
+from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import Bifurcation, End, Solution, Status
 
 _MOST_ARCS = 24
@@ -24,6 +27,7 @@ _MOST_CROSSINGS = 256
 _OFF_THE_JUNCTION = 3e-4  # in arclength, where a crossing branch is picked up
 _SAME_JUNCTION = 1e-4
 _PROBES = 129
+_ON_THE_AXIS = 1e-6  # of the slow scale
 
 
 class Traced(NamedTuple):
@@ -45,7 +49,7 @@ class _Mark(NamedTuple):
 
 
 def equilibrium_strands(
-    family: Family, line: Line, request: Request
+    family: Family, line: Line, features: np.ndarray, request: Request
 ) -> tuple[list[Strand], list[Hopf]]:
     """For a family of one lane. The first is the branch that the other tasks follow."""
     places = np.append(
@@ -59,28 +63,36 @@ def equilibrium_strands(
     sound = (sample.status == Status.OK) & is_regular(line.system, sample.state, sample.parameters)
     if not sound.any():
         return [], []
-    curve = RestCurve(family.branch, state_units(family.branch, *take(sample[3:1:-1], sound)), line)
+    units = state_units(family.branch, *take(sample[3:1:-1], sound))
+    curve = RestCurve(family.branch, units, line, features)
     seeds = np.vstack([curve.tamed(sample.state), places])[:, sound]
     strands, hopfs = [], []
     junctions: list[np.ndarray] = []
-    for traced in _arcs(curve, seeds, request.switches):
+    most = _MOST_ARCS + len(features)  # each kink may end one
+    arcs = _arcs(curve, seeds, request.switches, most + 1)
+    for traced in arcs[:most]:
         strand, found = _strand(family, curve, traced, request, junctions)
         strands.append(strand)
         hopfs += found
+    if len(arcs) > most:
+        strands[-1].flaws.add(Reason.BRANCH_LIMIT)
     return strands, hopfs
 
 
-def _arcs(curve: RestCurve, seeds: np.ndarray, switches: bool) -> list[Traced]:
+def _arcs(curve: RestCurve, seeds: np.ndarray, switches: bool, most: int) -> list[Traced]:
     """Through all `seeds` [n + 1, k], and then past their kinks and across their branch points."""
     found: list[Traced] = []
 
     def is_new(start: Arc) -> bool:
         known = any(each.arc.passes(start.points) for each in found)
-        return len(found) < _MOST_ARCS and bool(np.isfinite(start.points).all()) and not known
+        return len(found) < most and bool(np.isfinite(start.points).all()) and not known
 
     for seed in seeds.T[..., None]:
-        if is_new(Arc(seed, seed, seed, seed)):
-            arc, first, last = curve.whole(curve.corrected(seed, np.eye(len(seed))[:, -1:]))
+        # In linear equations a seed's state is only a stand-in, and lies on no arc until it is corrected.
+        if is_new(Arc(seed, seed, seed, seed)) and is_new(
+            start := curve.corrected(seed, np.eye(len(seed))[:, -1:])
+        ):
+            arc, first, last = curve.whole(start)
             found += [Traced(arc, (first, last))] * (len(arc.sign) > 1)
     for number, traced in enumerate(found):  # which grows
         ends, turns = list(traced.ends), [False, False]
@@ -130,7 +142,8 @@ def _strand(
     """`known` gathers the points that arcs share, so that each is listed once."""
     arc, strand = traced.arc, Strand(Solution.EQUILIBRIUM, traced.ends)
     along, junctions = ArcFamily(family, curve, arc), _junctions(arc)
-    lengths, omega, strand.is_whole = _crossings(family, along, junctions, traced.ends)
+    jumps = _jumps(family, along, arc)
+    lengths, omega, is_whole = _crossings(family, along, junctions, jumps, traced.ends)
     hopfs = hopf_points(along, along.at_lengths(lengths[omega > 0]), omega[omega > 0])
     marks = [
         _Mark(Bifurcation.HOPF, *pair)
@@ -147,10 +160,16 @@ def _strand(
         if exact is not None and np.linalg.norm(exact - near) < _SAME_JUNCTION:
             marks.append(_Mark(Bifurcation.BRANCH_POINT, length, is_shared=True, exact=exact))
         else:
-            strand.is_whole &= _is_at_edge(near[:, 0])
+            is_whole &= _is_at_edge(near[:, 0])
     points, order = _points(along, arc, marks, request.at)
-    strand.points = [points[i] for i in order]
-    strand.is_whole &= all(point.n_unstable >= 0 for point in points if point.is_wanted)
+    values, counts = [points[i].value for i in order], [points[i].n_unstable for i in order]
+    ties = order_ties(curve.line, values, counts, [i < len(marks) for i in order])
+    strand.points = [points[order[i]] for i in ties]
+    strand.check_counts([*points[: len(marks)], *_critical_ends(along, strand)])
+    if not is_whole:
+        strand.flaws.add(Reason.UNEXPLAINED_CHANGE)
+    if any(point.n_unstable < 0 for point in points if point.is_wanted):
+        strand.flaws.add(Reason.MISSING_VALUE)
     for mark, point in zip(marks, points, strict=False):
         place = along.spline(mark.length)
         if mark.kind == Bifurcation.BRANCH_POINT and _is_at_edge(place):
@@ -163,13 +182,38 @@ def _strand(
     return strand, hopfs
 
 
+def _jumps(family: Family, along: ArcFamily, arc: Arc) -> np.ndarray:
+    """Return the lengths at which the equations jump with the parameter.
+
+    Roots may leap across the axis there. That is no bifurcation, so the branch's counts will flag it.
+    """
+    line, places = along.curve.line, along.curve.features
+    sides = line.value(places + BESIDE_A_FEATURE * np.array([[-1], [1]]))
+    values = line.value(places[jumps_between(family, np.zeros(len(places), int), sides)])
+    lengths = _at_values(along, arc.lengths, tuple(values))[0] if len(values) else values
+    return lengths[(lengths > 0) & (lengths < arc.lengths[-1])]
+
+
+def _critical_ends(along: ArcFamily, strand: Strand) -> list[Point]:
+    """Return those of the branch's two end points whose count a root on the axis makes lower."""
+    found = []
+    for length, rows in zip(along.ranges[0], (slice(2), slice(-1, -3, -1)), strict=True):
+        if len(pair := strand.points[rows]) == 2 and pair[0].n_unstable < pair[1].n_unstable:
+            count = along.counts(along.at_lengths(np.array([length])), -_ON_THE_AXIS)[0]
+            # Where every rate vanishes there is no scale to count with, and all roots are zero.
+            found += [pair[0]] * bool(count < 0 or count >= pair[1].n_unstable)
+    return found
+
+
 def _real_kind(along: ArcFamily, length: float) -> Bifurcation | None:
-    """Of a zero root that is at no junction. None if it only touches zero, as at a cusp."""
+    """Of a zero root that is at no junction. None if it is not shown to cross, as at a cusp."""
     sides = np.array([-1, 1])
-    if along.arc_at(length + CROSSING_STEP * sides).tangents[-1].prod() < 0:
+    if (paces := along.arc_at(length + CROSSING_STEP * sides).tangents[-1]).prod() < 0:
         return Bifurcation.FOLD
     counts = along.counts(along.at_lengths(length + _SAME_JUNCTION * sides))
-    return Bifurcation.BRANCH_POINT if np.ptp(counts) else None
+    return (
+        Bifurcation.BRANCH_POINT if paces.prod() > 0 and counts.max() > counts.min() >= 0 else None
+    )
 
 
 def _points(
@@ -217,16 +261,23 @@ def _is_at_edge(point: np.ndarray) -> bool:
 
 
 def _crossings(
-    family: Family, along: ArcFamily, junctions: np.ndarray, ends: tuple[End, End]
+    family: Family,
+    along: ArcFamily,
+    junctions: np.ndarray,
+    jumps: np.ndarray,
+    ends: tuple[End, End],
 ) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The lengths and frequencies at which roots cross the axis, away from `junctions`, and whether those are all."""
+    """The lengths and frequencies at which roots cross the axis, and whether those are all.
+
+    The search keeps clear of the lengths `junctions` and `jumps`.
+    """
     total, is_covered = along.ranges[0, 1], True
     if family.slopes is not None:
         found = [find_crossings(family, _MOST_CROSSINGS)]
         found[0].value[:] = along.curve.line.place(found[0].value) * total
     else:
-        cuts = np.concatenate([[0], junctions, [total]])
-        margins = np.full(len(cuts), _OFF_THE_JUNCTION / 3)
+        cuts = np.sort(np.concatenate([[0], junctions, jumps, [total]]))
+        margins = np.where(np.isin(cuts, jumps), BESIDE_A_FEATURE, _OFF_THE_JUNCTION / 3)
         margins[[0, -1]] *= [end not in (End.EDGE, End.CLOSED) for end in ends]
         found, lanes = [], np.zeros(1, int)
         for piece in np.stack([(cuts + margins)[:-1], (cuts - margins)[1:]]).T[..., None]:

@@ -7,23 +7,30 @@ from typing import NamedTuple
 import numpy as np
 
 from ddesweep.kernels.compiled.cycles.scheme import Orbit
+from ddesweep.kernels.host.branches.doubts import (
+    MARGIN,
+    ON_THE_CIRCLE,
+    SLOPING,
+    doubtful_gaps,
+    has_swapped,
+    levels,
+    slope_of,
+    unstable,
+)
+from ddesweep.kernels.host.branches.records import LOCATED
 from ddesweep.kernels.host.cycles.checking import Checked, checked, remeshed, size_of
 from ddesweep.kernels.host.cycles.comparing import TOLERANCE
-from ddesweep.kernels.host.cycles.newton import Heading, changed, difference, solved
+from ddesweep.kernels.host.cycles.newton import Change, Heading, changed, difference, solved
 from ddesweep.kernels.host.cycles.profiles import like
 from ddesweep.kernels.host.line import Line
 from ddesweep.kernels.host.switching.zeros import solve_brackets
 from ddesweep.kernels.status import Bifurcation
 
-_LOCATED = 1e-7  # of the value, between the two degrees
 _LOCATED_SHARE = 1e-4  # of the way between two cycles, which at a fold says little of the value
 _TIGHTEST = 1e-10  # that is asked of the multipliers for that
 _PATIENCE = 7.0
-_MARGIN = 10  # times its error: a multiplier this far from the circle is surely on its side
-_ON_THE_CIRCLE = 1e-7
-_NEAR = 0.5  # in ln|μ|: the multipliers that are watched for a hidden crossing
-_LONGEST_MOVE = 0.35
-_ROUNDS, _MOST_ROUNDS = 6, 24  # of halving: on suspicion, and on proof
+_MOST_ROUNDS = 24  # of halving
+_MOVED = 1e-8  # of the value: two cycles that differ less are level
 _NEARER = 1 / 256
 # In ln|μ|, where the equations are singular at the point itself.
 _CLEAR_OF_IT = 0.002 * np.array([-3, -2, -1, 1, 2, 3])
@@ -36,20 +43,6 @@ class Found(NamedTuple):
     cycle: Checked
     share: float  # of the way between the traced cycles
     n_unstable: int  # beside the critical ones
-
-
-def levels(cycle: Checked, count: int) -> np.ndarray:
-    """[count]: ln|μ| of the largest multipliers, tamed far from the circle."""
-    sizes = np.abs(cycle.multipliers.values[:count, 0])
-    return np.tanh(np.log(np.pad(sizes, (0, count - len(sizes)), "edge") + 1e-300))
-
-
-def unstable(cycle: Checked) -> int:
-    """The multipliers outside the unit circle, or -1 if their errors leave that in doubt."""
-    found = cycle.multipliers
-    errors, sizes = np.maximum(found.errors, found.trivial_error), np.abs(found.values)
-    sure = (errors <= TOLERANCE) | (np.abs(sizes - 1) > _MARGIN * errors * np.maximum(sizes, 1))
-    return int(found.n_unstable[0]) if sure.all() else -1
 
 
 class Locator:
@@ -87,9 +80,9 @@ class Locator:
         )
 
     def at_value(
-        self, first: Orbit, last: Orbit, value: float, fineness: float, is_origin: bool
+        self, first: Orbit, last: Orbit, fineness: float, is_origin: bool, value: float, way: float
     ) -> Checked | None:
-        """The cycle at a value of the parameter that lies between theirs."""
+        """Return the cycle at a `value` between theirs. The parameter runs along the branch in the `way` ±1."""
         target, rough = float(self.line.place(value)), {}
 
         def gap(share: float) -> float:
@@ -104,8 +97,17 @@ class Locator:
         if not rough:
             return None
         guess = rough[min(rough)]._replace(parameters=self.line.parameters(value))
+        behind = changed(guess, Change(0 * guess.values, 0.0, -way * SLOPING), self.line)
+        heading = Heading(self.line, behind, is_held=True)
         return checked(
-            self.system, False, guess, self.wanted, None, fineness, required=1, patience=_PATIENCE
+            self.system,
+            False,
+            guess,
+            self.wanted,
+            heading,
+            fineness,
+            required=1,
+            patience=_PATIENCE,
         )
 
     def nearer(self, origin: Orbit, cycle: Checked, onward: float) -> list[Checked]:
@@ -121,51 +123,37 @@ class Locator:
         found = found._replace(
             solved=found.solved._replace(tangent=found.solved.tangent.times(onward))
         )
-        return [found] * bool(np.all(np.abs(np.abs(values) - 1) > 1e-8 + _MARGIN * errors))
+        return [found] * bool(np.all(np.abs(np.abs(values) - 1) > 1e-8 + MARGIN * errors))
 
-    def filled_in(self, cycles: list[Checked]) -> list[Checked]:
-        """With more cycles wherever a multiplier may have crossed the circle and left the count as it was."""
-        tried: set[tuple[int, int]] = set()
-        for depth in range(_MOST_ROUNDS):
-            gaps = {i for i, pair in enumerate(pairwise(cycles)) if _has_swapped(*pair)}
-            gaps.update(self._doubtful(cycles) if depth < _ROUNDS else ())
-            if not (gaps := {i for i in gaps if (id(cycles[i]), id(cycles[i + 1])) not in tried}):
-                break
-            for i in sorted(gaps, reverse=True):
-                tried.add((id(cycles[i]), id(cycles[i + 1])))
-                middle = self.between(cycles[i], cycles[i + 1], 0.5)
-                if middle and unstable(middle) >= 0:
+    def fill_in(self, cycles: list[Checked]) -> tuple[list[Checked], bool]:
+        """Add cycles wherever a multiplier may have crossed the circle and left the count as it was.
+
+        Returns:
+            The cycles, and whether every doubt was removed.
+        """
+        failed: set[tuple[int, int]] = set()
+        for _ in range(_MOST_ROUNDS):
+            gaps = {i for i, pair in enumerate(pairwise(cycles)) if has_swapped(*pair)}
+            gaps.update(doubtful_gaps(self.line, cycles))
+            if not (fresh := [i for i in gaps if (id(cycles[i]), id(cycles[i + 1])) not in failed]):
+                return cycles, not gaps
+            for i in sorted(fresh, reverse=True):
+                # The equations are singular at a branch point, which may lie right in the middle.
+                tries = (self.between(cycles[i], cycles[i + 1], share) for share in (0.5, 0.35))
+                if middle := next((each for each in tries if each and unstable(each) >= 0), None):
                     cycles = [*cycles[: i + 1], middle, *cycles[i + 1 :]]
-        return cycles
-
-    def _doubtful(self, cycles: list[Checked]) -> list[int]:
-        orbits, counts = [each.solved.orbit for each in cycles], np.array([*map(unstable, cycles)])
-        steps = [
-            difference(orbit, before, self.line).length(orbit, cycle.solved.scale)
-            for before, orbit, cycle in zip(orbits, orbits[1:], cycles[1:], strict=False)
-        ]
-        rows = np.array([levels(cycle, counts.max() + 2) for cycle in cycles]).T
-        doubtful = np.array([_may_swap(*pair) for pair in pairwise(cycles)], bool)
-        if len(steps) > 1:
-            # A parabola strays from its chord by a quarter of its second divided difference times the step squared.
-            bends = np.diff(np.diff(rows) / steps) / np.add(steps[1:], steps[:-1])
-            for bend in (np.pad(bends, ((0, 0), side)) for side in ((1, 0), (0, 1))):
-                stray = -bend * np.square(steps) / 4
-                nearest = np.minimum(np.abs(rows[:, 1:]), np.abs(rows[:, :-1]))
-                towards = (stray * rows[:, 1:] < 0) & (rows[:, 1:] * rows[:, :-1] > 0)
-                deep = 4 * np.abs(stray) > np.abs(np.diff(rows)) / 2 + nearest
-                doubtful |= np.any(towards & deep & (nearest > _ON_THE_CIRCLE), axis=0)
-        known = counts >= 0
-        return list(np.flatnonzero(doubtful & known[1:] & known[:-1] & (np.array(steps) > 1e-3)))
+                else:
+                    failed.add((id(cycles[i]), id(cycles[i + 1])))
+        return cycles, False
 
     def bifurcations(self, first: Checked, last: Checked) -> tuple[list[Found], bool]:
         """Those between two neighbours, in order, and whether each was located."""
         found: list[Found] = []
         fewer, more = sorted(map(unstable, (first, last)))
-        whole = fewer >= 0 and not _has_swapped(first, last)
+        whole = fewer >= 0 and not has_swapped(first, last)
         for rank in range(fewer, more) if whole else ():
             # A conjugate or a copy crosses at the same place.
-            if found and np.ptp(levels(found[-1].cycle, rank + 1)[-2:]) < _ON_THE_CIRCLE:
+            if found and np.ptp(levels(found[-1].cycle, rank + 1)[-2:]) < ON_THE_CIRCLE:
                 continue
             one = self._crossing(first, last, rank)
             whole &= one is not None
@@ -173,19 +161,15 @@ class Locator:
                 each.kind == one.kind and abs(each.share - one.share) < 1e-5 for each in found
             ):
                 found.append(one)
-        # A step turns once at most. A multiplier that passes 1 short of the turn is at a branch point.
-        folds = [each for each in found if each.kind == Bifurcation.CYCLE_FOLD]
-        way = first.solved.tangent.place
-        folds.sort(key=lambda each: way * self.line.place_in(each.cycle.solved.orbit.parameters))
-        found = [each for each in found if each.kind != Bifurcation.CYCLE_FOLD] + folds[-1:]
-        found += [each._replace(kind=Bifurcation.BRANCH_POINT) for each in folds[:-1]]
+        # A step turns once at most.
+        whole &= sum(each.kind == Bifurcation.CYCLE_FOLD for each in found) < 2
         return sorted(found, key=lambda each: each.share), whole
 
     def _crossing(self, first: Checked, last: Checked, rank: int) -> Found | None:
         low, high = (levels(cycle, rank + 1)[rank] for cycle in (first, last))
         values = [self.line.value_in(cycle.solved.orbit.parameters) for cycle in (first, last)]
-        # In the multiplier's size, the error that would move the point by `_LOCATED`.
-        allowed = _LOCATED * size_of(self.line, sum(values) / 2) * abs(high - low) / np.ptp(values)
+        # In the multiplier's size, the error that would move the point by `LOCATED`.
+        allowed = LOCATED * size_of(self.line, sum(values) / 2) * abs(high - low) / np.ptp(values)
         tolerance = np.clip(allowed / 3, _TIGHTEST, TOLERANCE)
         seen = {0.0: first, 1.0: last}
 
@@ -201,13 +185,13 @@ class Locator:
         estimate = _zero(level, low, high, 1e-8) if low * high < 0 else 0.0
         share = min(seen, key=distance)
         multiplier = seen[share].multipliers.values[rank, 0]
-        turns = first.solved.tangent.place * last.solved.tangent.place < 0
         kind = (
             Bifurcation.TORUS if multiplier.imag
             else Bifurcation.PERIOD_DOUBLING if multiplier.real < 0
-            else Bifurcation.CYCLE_FOLD if turns
-            else Bifurcation.BRANCH_POINT
+            else self._kind_at_one(seen, share)
         )  # fmt: skip
+        if kind is None:
+            return None
         error = distance(share) + seen[share].multipliers.errors[rank, 0]
         if error < min(allowed, max(TOLERANCE, _LOCATED_SHARE * abs(high - low))):
             return Found(kind, seen[share], share, rank)
@@ -219,12 +203,29 @@ class Locator:
         cycle = self._interpolated([seen[each] for each in beside], known)
         return cycle and Found(kind, cycle, estimate, rank)
 
+    def _kind_at_one(self, seen: dict[float, Checked], share: float) -> Bifurcation | None:
+        """Name a multiplier of 1 at the cycle `seen[share]`, by where the cycles on its two sides lie.
+
+        It is a fold if the branch turns back in the parameter there, and a branch point if the
+        branch is shown to go straight on. The result is None if neither is shown.
+        """
+        values = {at: self.line.value_in(each.solved.orbit.parameters) for at, each in seen.items()}
+        noise, sides = _MOVED * size_of(self.line, values[share]), []
+        slopes = [slope_of(seen[end]) for end in (0.0, 1.0)]
+        for way, slope in zip((-1, 1), slopes, strict=True):
+            beside = sorted((at for at in seen if way * (at - share) > 0), reverse=way < 0)
+            gaps = [gap for at in beside if abs(gap := values[at] - values[share]) > noise]
+            sides.append(gaps[0] if gaps else way * slope * (abs(slope) > SLOPING))
+        if sides[0] * sides[1] < 0:
+            return Bifurcation.BRANCH_POINT
+        return Bifurcation.CYCLE_FOLD if slopes[0] * slopes[1] < 0 else None
+
     def _interpolated(self, cycles: list[Checked], known: np.ndarray) -> Checked | None:
         """The cycle at level 0 from those at the levels `known`, if two degrees agree on its value."""
         fine, rough = (np.linalg.pinv(np.vander(known / known[0], size))[-1] for size in (6, 4))
         orbits = [like(each.solved.orbit, cycles[0].solved.orbit) for each in cycles]
         values = np.array([self.line.value_in(each.parameters) for each in orbits])
-        if abs((fine - rough) @ values) > _LOCATED * size_of(self.line, fine @ values):
+        if not abs((fine - rough) @ values) <= LOCATED * size_of(self.line, fine @ values):
             return None
         orbit = orbits[0]._replace(
             values=np.tensordot(fine, [each.values for each in orbits], 1),
@@ -239,26 +240,6 @@ class Locator:
             errors=(errors + np.abs((fine - rough) @ table))[:, None],
         )
         return Checked(cycles[0].solved._replace(orbit=orbit), multipliers, cycles[0].fineness)
-
-
-def _has_swapped(first: Checked, last: Checked) -> bool:
-    """Whether more multipliers have passed 1 and −1 than the count shows. Each passage changes a parity."""
-    counts, parities = [unstable(first), unstable(last)], []
-    for cycle, count in zip((first, last), counts, strict=True):
-        outside = cycle.multipliers.values[: max(count, 0), 0]
-        parities.append([np.sum(side * outside.real > 0) % 2 for side in (1, -1)])
-    return min(counts) >= 0 and np.abs(np.diff(parities, axis=0)).sum() > np.ptp(counts)
-
-
-def _may_swap(first: Checked, last: Checked) -> bool:
-    """Whether a multiplier near the circle has moved far, or more have changed sides than the count shows."""
-    before, after = (cycle.multipliers.values[:, 0] for cycle in (first, last))
-    gaps = np.abs(after[:, None] - before)
-    near, level = np.abs(np.log(np.abs(after))) < _NEAR, np.abs(before[gaps.argmin(axis=1)]) - 1
-    crossed = near & (level * (np.abs(after) - 1) < 0) & (np.abs(level) > _ON_THE_CIRCLE)
-    # One that comes from among those that were not computed has no partner.
-    far = near & (gaps.min(axis=1) > _LONGEST_MOVE) & (np.abs(after) > 1.2 * np.abs(before[-1]))
-    return bool(far.any() or crossed.sum() > abs(unstable(first) - unstable(last)))
 
 
 def _zero(function: Callable[[float], float], low: float, high: float, tolerance: float) -> float:

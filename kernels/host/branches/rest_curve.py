@@ -2,22 +2,29 @@
 
 import numpy as np
 
+from ddesweep.kernels.batching.lanes import take
+from ddesweep.kernels.host.branches.lookahead import BESIDE_A_FEATURE
 from ddesweep.kernels.host.equilibria.anchor import Branch
 from ddesweep.kernels.host.equilibria.arcs import Arc, Curve, Units
 from ddesweep.kernels.host.equilibria.newton import local
 from ddesweep.kernels.host.line import Line
 from ddesweep.kernels.host.linearising import sensitivities
 from ddesweep.kernels.host.switching.family import Change, Family, Sample
-from ddesweep.kernels.status import Status
+from ddesweep.kernels.status import End, Status
 
 _NUDGE, _AT_THE_JUNCTION, _JUNCTION_STEPS = 1e-7, 1e-12, 40
+_SAME_POINT = 1e-8
+_AT_A_POLE = 1e-7  # the change of place in a unit of length, which is five e-folds of the states
 
 
 class RestCurve(Curve):
-    """The rates are zero."""
+    """The rates are zero. There is a point on each side of the places `features`."""
 
-    def __init__(self, branch: Branch, units: Units, line: Line) -> None:
+    def __init__(self, branch: Branch, units: Units, line: Line, features: np.ndarray) -> None:
         super().__init__(branch, units)
+        self.features = features
+        # Not on a feature itself, where the equations may have two sides.
+        self.stops = np.append(features - BESIDE_A_FEATURE, features + BESIDE_A_FEATURE)
         self.line, self.sensitivity = line, sensitivities(line.system, line.ties, line.name)
 
     def equations(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -28,6 +35,27 @@ class RestCurve(Curve):
         # √p has no slope at the edge p = 0, where the parameter is held anyway.
         slope = np.nan_to_num(slope * self.line.slope(points[-1]), posinf=0, neginf=0)
         return here.residual, np.hstack([here.jacobian * self.stretching(points), slope[:, None]])
+
+    def traced(self, start: Arc, *first_step: float) -> tuple[Arc, End]:
+        """Follow the curve from one point. It is closed only if it is shown to pass through that again."""
+        arc, end = super().traced(start, *first_step)
+        if end == End.CLOSED:
+            point, tangent = arc.points[:, [-2]], arc.tangents[:, [-2]]
+            ahead = np.vdot(start.points - point, start.tangents) / np.vdot(tangent, start.tangents)
+            again = self.corrected(point + ahead * tangent, start.tangents)
+            if not np.abs(again.points - start.points).max() < _SAME_POINT:
+                return take(arc, slice(-1)), End.UNRESOLVED
+        return arc, end
+
+    def _step(self, here: Arc, length: float) -> tuple[Arc, float, End | None]:
+        place, pace = here.points[-1, 0], here.tangents[-1, 0]
+        gaps = np.sign(pace) * (self.stops - place)
+        room = np.min(gaps[gaps > BESIDE_A_FEATURE / 2], initial=np.inf) / abs(pace)
+        there, strain, ending = super()._step(here, min(length, room))
+        # A state that is merely large, as exp(p) soon is, has its pole at no finite parameter.
+        if ending == End.UNBOUNDED and not abs(there.tangents[-1, 0]) < _AT_A_POLE:
+            ending = None
+        return there, strain, ending
 
     def junction(self, point: np.ndarray, sizes: np.ndarray) -> np.ndarray | None:
         """The branch point beside `point` [n + 1, 1], where the equations themselves are singular.

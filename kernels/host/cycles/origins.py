@@ -104,13 +104,15 @@ def doubling_origin(system: System, orbit: Orbit) -> Origin:
     """Twice round an orbit with a multiplier of −1, the equations have a null vector: its eigenfunction."""
     twice = repeated(orbit)
     corrector = Corrector(system, False, twice, None)
-    factors = corrector.factored(free=False)
+    factors, moves = corrector.factored(free=False), corrector.moves
+    corrector.moves = np.ones_like(moves)  # the eigenfunction may stir a state that rests at zero
     values = np.random.default_rng(0).normal(size=twice.values.shape) * corrector.unit
     for _ in range(2):
         odd = as_vector(asymmetry(twice._replace(values=values)) / corrector.unit)
         values = corrector.as_change(factors.solve(np.append(odd, [0, 0]))).values
         values /= np.abs(values / corrector.unit).max()
-    return Origin(twice, _FIRST_ASYMMETRY * values)
+    is_stirred = np.abs(values / corrector.unit).max(axis=(1, 2), keepdims=True) > _UNBALANCED
+    return Origin(twice, _FIRST_ASYMMETRY * values * (moves | is_stirred))
 
 
 def first_cycle(line: Line, origin: Origin, wanted: int) -> Checked | None:
@@ -119,7 +121,11 @@ def first_cycle(line: Line, origin: Origin, wanted: int) -> Checked | None:
     for factor in _RETRIES:
         guess = origin.orbit._replace(values=origin.orbit.values + factor * origin.offset)
         meshed = remeshed(line.system, guess)
-        rough = meshed and solved(line.system, False, meshed, heading, from_afar=True)
+        # Damped steps are cut to a share of the swings, which hardly moves a state that has none.
+        rough = meshed and (
+            solved(line.system, False, meshed, heading, from_afar=True)
+            or solved(line.system, False, meshed, heading)
+        )
         if not rough or abs(np.log(rough.orbit.period / guess.period)) > 0.05:
             continue
         place = line.place_in(rough.orbit.parameters)
