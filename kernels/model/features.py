@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ddesweep.kernels.model.dense_samples import sample_features
 from ddesweep.kernels.model.enclosures import Enclosure
+from ddesweep.kernels.model.system import System
 from ddesweep.kernels.model.terms import Term, Terms
 
 # inputs(lanes [points], places [points]) -> the parameters [p, points], with the equilibrium's
@@ -18,7 +20,6 @@ from ddesweep.kernels.model.terms import Term, Terms
 Inputs = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 MOST_CELLS = 2**13  # that one lane may have in hand or add
-DENSE = 2**12  # samples of a JAX function: four in a peak that is a thousandth of the range wide
 _SHARE = 1 / 8  # of its largest value, by which a term may vary in one cell
 _OVERSHOOT = 0.02  # by which a term may pass its values at a cell's ends
 _SLIGHT_KINK = (
@@ -30,7 +31,6 @@ _FINEST_AT_ZERO = 1e-3  # of the range: it stands in for a place that is nearer 
 # they would close in on the poles and ends of the branch, where no root can be counted.
 _FINEST_SOLVED = 1e-5
 _ENTRIES = 2**18  # rows × cells that are bounded at a time
-_PROBE = 1e-6  # of a state: the step of a difference quotient
 
 
 class Features(NamedTuple):
@@ -68,10 +68,10 @@ def find_features(terms: Terms, inputs: Inputs, grid: np.ndarray) -> Features:
     lanes = np.arange(grid.shape[1])
     found, is_complete = [(lanes[:0], np.zeros(0))], np.ones(len(lanes), bool)
     with np.errstate(all="ignore"):
-        if terms.nodes:
+        if terms.nodes and len(lanes):
             found += _by_bounds(terms, inputs, grid, is_complete)
-        if terms.is_sampled:
-            found += [_by_samples(terms, inputs, grid, lane) for lane in lanes]
+        if terms.is_sampled and len(lanes):
+            found += _by_samples(terms.system, inputs, grid)
     lane, place = np.unique(np.hstack(found), axis=1)
     kept = is_complete[lane.astype(int)]
     return Features(lane[kept].astype(int), place[kept], is_complete)
@@ -180,39 +180,20 @@ def _symptoms(term: Term, extremes: np.ndarray) -> list[np.ndarray]:
 
 
 def _by_samples(
-    terms: Terms, inputs: Inputs, grid: np.ndarray, lane: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Of dense samples, keep those at which the model strays from its chords between the others."""
-    own = np.unique(grid[:, lane])
-    shares = (np.arange(DENSE) + 0.4871) / DENSE  # off round values, where a model may be singular
-    places = np.union1d(own, own[0] + (own[-1] - own[0]) * shares)
-    signals = _signals(terms, inputs(np.full(len(places), lane), places))
-    kept = np.isin(places, own)
-    is_defined = np.isfinite(signals).all(axis=0)
-    kept[np.flatnonzero(np.diff(is_defined))[:, None] + [0, 1]] = True
-    sizes = np.abs(signals[:, is_defined]).max(axis=1, initial=0.0)[:, None]
-    while True:
-        ends = np.flatnonzero(kept)
-        cell = (np.cumsum(kept) - 1).clip(max=len(ends) - 2)
-        low, high = ends[cell], ends[cell + 1]
-        change = signals[:, high] - signals[:, low]
-        chord = signals[:, low] + change * (places - places[low]) / (places[high] - places[low])
-        slack = _SHARE * np.abs(change) + _SHARE * _OVERSHOOT * sizes
-        strays = np.nan_to_num(np.abs(signals - chord) / slack).max(axis=0)
-        worst = (strays > 1) & (strays == np.maximum.reduceat(strays, ends[:-1])[cell]) & ~kept
-        if not worst.any():
-            added = places[kept & ~np.isin(places, own)]
-            return np.full(len(added), lane), added
-        kept |= worst
-
-
-def _signals(terms: Terms, inputs: np.ndarray) -> np.ndarray:
-    """[2n, points]: the equilibrium, and the rates' response to one small change of it and its past."""
-    system = terms.system
-    parameters, state = np.split(inputs, [len(system.parameters)])
-    slots = np.stack([state] * (1 + len(system.delays)))
-    weights = np.random.default_rng(0).uniform(0.5, 1.5, (*slots.shape[:2], 1))
-    sizes = np.fmax.reduce(np.abs(state), axis=1, keepdims=True)
-    step = _PROBE * weights * np.where(sizes > 0, sizes, 1.0)
-    above, below = (np.stack(system.rates(np, slots + side, parameters)) for side in (step, -step))
-    return np.vstack([state, above - below])
+    system: System, inputs: Inputs, grid: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Sample each lane densely. The equilibrium is interpolated, so a second pass corrects it at the features."""
+    lanes, found = np.arange(grid.shape[1]), []
+    lines = list(grid.T)
+    for _ in range(2):
+        sizes = list(map(len, lines))
+        values = np.split(
+            inputs(np.repeat(lanes, sizes), np.hstack(lines)), np.cumsum(sizes)[:-1], 1
+        )
+        added = [sample_features(system, *each) for each in zip(lines, values, strict=True)]
+        found.append((np.repeat(lanes, list(map(len, added))), np.hstack(added)))
+        again = [i for i, places in enumerate(added) if len(places)]
+        if not again:
+            break
+        lanes, lines = lanes[again], [np.union1d(lines[i], added[i]) for i in again]
+    return found

@@ -7,13 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ddesweep.kernels.batching.lanes import take
+from ddesweep.kernels.batching.lanes import joined, take
 from ddesweep.kernels.host.switching.extent import Links, jumps, last_present
+from ddesweep.kernels.host.switching.landmarks import aligned_features, features_on_lines, spots_in
 from ddesweep.kernels.host.switching.plane import OverBudgetError, Plane, UnresolvedError
+from ddesweep.kernels.host.switching.stretching import Stretch
 from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import Status
 
 _SCOUTS = 6
+_SINGULAR = 2e-4  # of the square: how far round a singular place the counts may fail
+_MOST_NODES = 2**19  # at features
 _MOST_UNSTABLE = 2000
 _HALVINGS_TO_A_SEAM = 7  # more are dear, since the routes pass ever nearer to a cusp
 _ROUNDS_TO_AN_EDGE = 4  # each comes twelve times nearer
@@ -22,7 +26,9 @@ _ROUNDS_TO_AN_EDGE = 4  # each comes twelve times nearer
 class _Nodes(NamedTuple):
     """Counts along the grid's rows and columns, in order. Arrays end in [nodes]."""
 
-    line: np.ndarray  # the columns' numbers follow the rows'
+    line: (
+        np.ndarray
+    )  # the columns' numbers follow the rows', and the lines through features follow both
     place: np.ndarray  # [2, nodes]
     unstable: np.ndarray
     absent: np.ndarray  # there is no equilibrium
@@ -38,13 +44,24 @@ class Ends(NamedTuple):
 class Audit:
     """Counts at `size` × `size` nodes, the outer ones just inside the square's edges.
 
-    Where the branch ends between two nodes, one more stands just inside that end.
+    Where the branch ends between two nodes, one more stands just inside that end. More stand
+    at the model's features on each line, and more lines run through those that lines could miss.
+    The plane is stretched at its features first.
     """
 
     def __init__(self, plane: Plane, size: int) -> None:
         self.plane, self.size = plane, size
         ticks = np.linspace(1.37e-4, 1 - 1e-4, size)  # off round values
         self.places = np.stack(np.meshgrid(ticks, ticks, indexing="ij")).reshape(2, -1)
+        marks, spots = aligned_features(plane, ticks), spots_in(plane, ticks)
+        plane.stretches = [Stretch(each, size) for each in marks]
+        levels = [
+            stretch.place(np.union1d(*own))
+            for stretch, *own in zip(plane.stretches, marks, spots, strict=True)
+        ][::-1]
+        # For each line, the parameter that it runs along, and the place of the other.
+        self.along = np.repeat([0, 1, 0, 1], [size, size, *map(len, levels)])
+        self.level = np.concatenate([ticks, ticks, *levels])
         self.sample = plane.at(self.places)
         # Where counts are dear, a few show that before all are paid for.
         scouts = take(self.sample, np.linspace(0, size * size - 1, _SCOUTS).astype(int))
@@ -58,7 +75,7 @@ class Audit:
         numbers = np.arange(size * size).reshape(size, size)
         self.lines = np.vstack([numbers.T, numbers])  # [2·size, size]: the nodes of each
         self.ends = Ends(np.zeros((2, 0)), np.zeros(0, int))
-        self.nodes = self._with_edges()
+        self.nodes = self._with_features(self._with_edges(), ticks)
         self.has_folds = False  # then the branch may jump between sheets
 
     @property
@@ -68,6 +85,15 @@ class Audit:
         return self.counts.max() >= 0 and not np.any(
             failed[1:, 1:] & failed[1:, :-1] & failed[:-1, 1:] & failed[:-1, :-1]
         )
+
+    @property
+    def even_counts(self) -> np.ndarray:
+        """[size, size]: the counts on a grid that is even in the parameters themselves."""
+        plane = self.plane
+        if all(stretch.is_even for stretch in plane.stretches):
+            return self.counts
+        sample = plane.at(plane.place_of(plane.low + plane.width * self.places))
+        return plane.family.counts(sample).reshape(self.counts.shape)
 
     @cached_property
     def seams(self) -> np.ndarray:
@@ -108,11 +134,33 @@ class Audit:
             self.sample.values, np.where(self.absent[pair[0]], pair[::-1], pair)
         ).swapaxes(0, 1)
         links = Links(np.full(len(line), plane.lane), inside, outside)
-        place = (last_present(plane.family, links, _ROUNDS_TO_AN_EDGE) - plane.low) / plane.width
+        place = plane.place_of(last_present(plane.family, links, _ROUNDS_TO_AN_EDGE))
         self.ends = Ends(place, line // self.size)
         edges = _Nodes(line, place, plane.family.counts(plane.at(place)), np.zeros(len(line), bool))
         at = line * self.size + step + 1
         return _Nodes(*(np.insert(old, at, new, -1) for old, new in zip(nodes, edges, strict=True)))
+
+    def _with_features(self, nodes: _Nodes, ticks: np.ndarray) -> _Nodes:
+        """Add the lines through features, and on all lines the nodes at features."""
+        plane, further = self.plane, np.arange(len(self.lines), len(self.along))
+        line, at, _ = features_on_lines(plane, self.along, self.level, ticks)
+        line = np.append(line, np.repeat(further, self.size))
+        at = np.append(at, np.tile(ticks, len(further)))
+        if not len(line):
+            return nodes
+        if len(line) > _MOST_NODES:
+            raise UnresolvedError(Reason.TOO_MANY_FEATURES)
+        place = np.where(self.along[line] == [[0], [1]], at, self.level[line])
+        sample = plane.at(place)
+        counts = plane.family.counts(sample)
+        # One node may hit a singular place. A stretch of them on a line of the grid hides something.
+        failed = (counts < 0) & ~sample.absent & (line < len(self.lines))
+        is_stretch = (np.diff(line) == 0) & (np.diff(at) > _SINGULAR) & (np.diff(at) < 0.1)
+        if np.any(failed[:-1] & failed[1:] & is_stretch):
+            raise UnresolvedError(int(sample.status[failed].max()) or Reason.ROOTS_NOT_COUNTED)
+        nodes = joined([nodes, _Nodes(line, place, counts, sample.absent)])
+        at = np.choose(self.along[nodes.line], nodes.place)
+        return take(nodes, np.lexsort((at, nodes.line)))
 
     def unexplained(self, starts: np.ndarray, ends: np.ndarray, gains: np.ndarray) -> np.ndarray:
         """[2, 2, links]: pairs of places whose counts differ in a way that the chords do not explain.
@@ -137,14 +185,25 @@ class Audit:
             # Nothing links two nodes that have a gap in the branch between them.
             linked = np.diff(np.cumsum(absent)[good]) == 0
             if self.has_folds:
-                seams = self.places[along, self.lines[line[0], :-1][self.seams[line[0]]]]
-                breaks = np.append(seams, where[np.isnan(changes)])
+                linked &= ~self._meets_a_seam(line[0], place[along, good])
+                breaks = where[np.isnan(changes)]
                 linked &= np.diff((place[along, good, None] > breaks).sum(axis=1)) == 0
             for i in np.flatnonzero(linked & (np.diff(left_over) != 0)):
                 links.append(place[:, good][:, i : i + 2])
         return np.reshape(links, (-1, 2, 2)).T
 
+    def _meets_a_seam(self, line: int, places: np.ndarray) -> np.ndarray:
+        """[places − 1]: whether the state may jump between each of `places` on a line and the next."""
+        along, cell = self.along[line], 1 / (self.size - 1)
+        if line < len(self.lines):
+            low, high = (self.places[along, ends[line, self.seams[line]]] for ends in self._links())
+        else:  # the grid shows its seams only to within a cell
+            near = self.places[:, self._links()[0][self.seams]]
+            near = near[along, np.abs(near[1 - along] - self.level[line]) < 1.5 * cell]
+            low, high = near - cell, near + 2 * cell
+        return np.any((places[:-1, None] < high) & (places[1:, None] > low), axis=1)
+
     def _by_line(self, trusted: np.ndarray) -> Iterator[tuple[int, _Nodes, np.ndarray]]:
-        bounds = np.searchsorted(self.nodes.line, np.arange(len(self.lines) + 1))
-        for line in range(len(self.lines)):
-            yield line // self.size, *take((self.nodes, trusted), slice(*bounds[line : line + 2]))
+        bounds = np.searchsorted(self.nodes.line, np.arange(len(self.along) + 1))
+        for line, along in enumerate(self.along):
+            yield along, *take((self.nodes, trusted), slice(*bounds[line : line + 2]))

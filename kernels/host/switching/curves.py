@@ -21,12 +21,13 @@ from ddesweep.kernels.status import NormalForm, Status
 
 _ROUNDS = 8
 _SEEDS_A_ROUND = 16
+_MOST_SPREAD = 16  # times as many points, so that they are close enough in a stretched plane too
 _SAME_POINT = 1e-7
 _BESIDE_THE_AXIS = 1e-8  # of the slow scale: right of a crossing root, and left of all others
 
 
 class Curves(NamedTuple):
-    """The points of all curves, one curve after another."""
+    """The points of all curves, one curve after another. Places are shares of the two ranges."""
 
     points: Path
     curve: np.ndarray  # [points]
@@ -45,7 +46,9 @@ def find_curves(plane: Plane, resolution: int, grid: int) -> tuple[int, Curves |
     Whatever change in the counts the curves so far leave unexplained seeds the next ones.
     """
     try:
-        return _searched(plane, Audit(plane, grid), 1 / resolution)
+        audit = Audit(plane, grid)
+        spread = min(max(each.greatest_slope for each in plane.stretches), _MOST_SPREAD)
+        return _searched(plane, audit, 1 / (resolution * spread))
     except UnresolvedError as error:
         return error.reason, None
 
@@ -62,7 +65,7 @@ def _searched(plane: Plane, audit: Audit, spacing: float) -> tuple[int, Curves |
     pieces, intervals = swept or ([], np.zeros((2, 0)))
     paths = [_thinned(path, spacing) for path in _linked(pieces)]
     if swept is None:
-        if audit.counts.max() > MOST_WATCHED:
+        if audit.nodes.unstable.max() > MOST_WATCHED:
             raise OverBudgetError
         collect(audit, paths, seeds_in_valleys(plane, audit), spacing)
     for round_ in range(_ROUNDS):
@@ -73,7 +76,7 @@ def _searched(plane: Plane, audit: Audit, spacing: float) -> tuple[int, Curves |
             break
         chosen = np.random.default_rng(round_).permutation(links.shape[-1])
         links = links[..., chosen[: _SEEDS_A_ROUND * (1 + round_)]]
-        collect(audit, paths, seeds_on(plane, links, audit.counts.max(), round_), spacing)
+        collect(audit, paths, seeds_on(plane, links, audit.nodes.unstable.max(), round_), spacing)
     else:
         return Reason.UNEXPLAINED_COUNT, None
     counts, specials = curve, Specials(curve, points.place, curve, curve)
@@ -84,7 +87,11 @@ def _searched(plane: Plane, audit: Audit, spacing: float) -> tuple[int, Curves |
         specials = special_points(plane, points, curve, crossing.c1, on_folds)
     each = [(points, curve, crossing, counts, np.zeros(len(curve), bool), elsewhere)]
     each += [_listed(fold, number) for number, fold in enumerate(folds, curve.max(initial=-1) + 1)]
-    return Status.OK, Curves(*joined(each), specials, intervals, audit.counts)
+    points, *rest = joined(each)
+    points, specials = (
+        part._replace(place=plane.shares(part.place)) for part in (points, specials)
+    )
+    return Status.OK, Curves(points, *rest, specials, intervals, audit.even_counts)
 
 
 def _listed(
@@ -118,7 +125,9 @@ def _chords(
     """Each chord's ends, and how many more unstable roots there are on its left; NaN as it leaves the branch."""
     first = np.flatnonzero((curve[:-1] == curve[1:]) & ~(elsewhere[:-1] & elsewhere[1:]))
     starts, ends = points.place[:, first], points.place[:, first + 1]
-    normal = (crossing.gradient.real * plane.width)[:, [first, first + 1]].sum(axis=1)
+    normal = crossing.gradient.real * plane.slopes(points.place)
+    # Of one length, so that on a chord just past a corner the side before it cannot prevail.
+    normal = np.nan_to_num(normal / np.hypot(*normal))[:, [first, first + 1]].sum(axis=1)
     side = np.sign((ends - starts)[0] * normal[1] - (ends - starts)[1] * normal[0])
     roots = np.minimum(crossing.multiplicity[first], crossing.multiplicity[first + 1]) * np.where(
         points.root[first] == 0, 1, 2

@@ -2,11 +2,19 @@
 
 import numpy as np
 
+from ddesweep.kernels.compiled.derivatives import Ties
 from ddesweep.kernels.host.switching.family import Family
+from ddesweep.kernels.host.switching.plane import Plane, UnresolvedError
 from ddesweep.kernels.model.enclosures import Enclosure
 from ddesweep.kernels.model.features import Features, find_features
+from ddesweep.kernels.model.functions import JUMPS, KINKS
+from ddesweep.kernels.model.spots import find_spots
 from ddesweep.kernels.model.terms import Terms
+from ddesweep.kernels.reasons import Reason
 
+_SCOUTS = np.linspace(0.0213, 0.9791, 7)  # lines each way, on which features are first sought
+_ALIGNED = 3  # of those: a feature that is at one place on so many runs along the other axis
+_SWITCHES = KINKS | JUMPS | {"table"}
 _WIDER = 1e3  # times an interval: a smooth change grows with it, and a jump does not
 
 
@@ -14,6 +22,12 @@ def terms_of(family: Family, with_states: bool) -> Terms:
     """The terms that the family's free parameters move. Pure delays move no equilibrium."""
     moves_states = with_states and family.slopes is None
     return Terms.moved_by(family.system, family.ties, family.free, moves_states)
+
+
+def may_switch(family: Family) -> bool:
+    """Whether the equations may have a kink or a jump that the free parameters can pass."""
+    terms = terms_of(family, with_states=True)
+    return terms.is_sampled or any(node.function in _SWITCHES for node in terms.nodes)
 
 
 def features_along(
@@ -49,3 +63,53 @@ def jumps_between(family: Family, lanes: np.ndarray, sides: np.ndarray) -> np.nd
         )
         found |= near.sum(axis=(0, 1, 2)) > 0.5 * far.sum(axis=(0, 1, 2))
     return found
+
+
+def features_on_lines(
+    plane: Plane, along: np.ndarray, level: np.ndarray, ticks: np.ndarray
+) -> Features:
+    """Find the places that `ticks` lack, on lines that run `along` one parameter at a `level` of the other."""
+    family, terms = plane.family, terms_of(plane.family, with_states=True)
+
+    def inputs(lines: np.ndarray, places: np.ndarray) -> np.ndarray:
+        place = np.where(along[lines] == [[0], [1]], places, level[lines])
+        if not terms.reads_states:
+            return family.parameters(np.full(len(lines), plane.lane), plane.values(place))
+        sample = plane.at(place)
+        return np.vstack([sample.parameters, sample.state])
+
+    features = find_features(terms, inputs, ticks[:, None] + 0 * level)
+    if not features.is_complete.all():
+        raise UnresolvedError(Reason.TOO_MANY_FEATURES)
+    return features
+
+
+def aligned_features(plane: Plane, ticks: np.ndarray) -> list[np.ndarray]:
+    """For each parameter, the places of the features that do not move with the other."""
+    along = np.repeat([0, 1], len(_SCOUTS))
+    lines, places, _ = features_on_lines(plane, along, np.tile(_SCOUTS, 2), ticks)
+    tallies = (np.unique(places[along[lines] == axis], return_counts=True) for axis in (0, 1))
+    return [place[count >= _ALIGNED] for place, count in tallies]
+
+
+def spots_in(plane: Plane, ticks: np.ndarray) -> np.ndarray:
+    """[2, spots]: the places of peaks that are narrow in both parameters, in a plane that is still even."""
+    family = plane.family
+    first, second = (
+        Terms.moved_by(family.system, _ties_to(family, name), [name], with_states=False).nodes
+        for name in family.free
+    )
+    both = Terms(family.system, family.ties, [node for node in first if node in second])
+
+    def parameters(place: np.ndarray) -> np.ndarray:
+        return family.parameters(np.full(place.shape[1], plane.lane), plane.values(place))
+
+    return find_spots(both, parameters, ticks)
+
+
+def _ties_to(family: Family, name: str) -> Ties:
+    """The ties that follow one of the free parameters."""
+    moving = {name}
+    for tied, node in family.ties:
+        moving |= {tied} if node.names() & moving else set()
+    return tuple(tie for tie in family.ties if tie[0] in moving)

@@ -7,6 +7,7 @@ import numpy as np
 from ddesweep.kernels.batching.lanes import put, take
 from ddesweep.kernels.host.switching.family import Family, Sample
 from ddesweep.kernels.host.switching.modes import mode_near
+from ddesweep.kernels.host.switching.stretching import Stretch
 from ddesweep.kernels.reasons import Reason
 
 _BUDGET = 20_000  # rounds of work on one plane
@@ -43,12 +44,31 @@ def is_inside(place: np.ndarray) -> np.ndarray:
 
 
 class Plane:
-    """One lane of a family with two free parameters."""
+    """One lane of a family with two free parameters. Its square is even in both until it is stretched."""
 
     def __init__(self, family: Family, lane: int) -> None:
         self.family, self.lane = family, lane
         self.low, self.width = family.ranges[:, :1], np.diff(family.ranges)
         self._limit = family.spent + _BUDGET
+        self.stretches = [Stretch(np.zeros(0), 1)] * 2
+
+    def shares(self, place: np.ndarray) -> np.ndarray:
+        """[2, points]: how far through the two ranges each place is."""
+        return np.stack([each.share(row) for each, row in zip(self.stretches, place, strict=True)])
+
+    def values(self, place: np.ndarray) -> np.ndarray:
+        """[2, points]: the two parameters at `place`."""
+        return self.low + self.width * self.shares(place)
+
+    def slopes(self, place: np.ndarray) -> np.ndarray:
+        """[2, points]: the derivatives of `values`."""
+        pairs = zip(self.stretches, place, strict=True)
+        return self.width * np.stack([each.slope(row) for each, row in pairs])
+
+    def place_of(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `values`."""
+        pairs = zip(self.stretches, (values - self.low) / self.width, strict=True)
+        return np.stack([each.place(row) for each, row in pairs])
 
     def spend(self) -> None:
         """Counts one round of work."""
@@ -59,9 +79,7 @@ class Plane:
     def at(self, place: np.ndarray, near: np.ndarray | None = None) -> Sample:
         """The family at `place` [2, points]."""
         self.spend()
-        return self.family.at(
-            np.full(place.shape[1], self.lane), self.low + self.width * place, near
-        )
+        return self.family.at(np.full(place.shape[1], self.lane), self.values(place), near)
 
     def roots_near(self, path: Path) -> tuple[Path, np.ndarray, np.ndarray]:
         """`path` after a Newton step on its roots, their gradients [2, points] in the square, and their scale."""
@@ -71,7 +89,7 @@ class Plane:
         gradient = np.where(path.root.imag == 0, mode.gradient.real, mode.gradient)
         return (
             Path(path.place, root, sample.state),
-            gradient * self.width,
+            gradient * self.slopes(path.place),
             np.maximum(np.abs(root), self.family.linearisation(sample).slow),
         )
 

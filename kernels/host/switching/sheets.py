@@ -61,8 +61,8 @@ class _OnSheets(Curve):
         return np.stack([line.value(points[i - 2]) for i, line in enumerate(self.lines)])
 
     def place(self, points: np.ndarray) -> np.ndarray:
-        """[2, lanes]: in the plane's own square, which is even in both parameters."""
-        return (self.values(points) - self.plane.low) / self.plane.width
+        """[2, lanes]: in the plane's own square."""
+        return self.plane.place_of(self.values(points))
 
     def sample(self, points: np.ndarray) -> Sample:
         """For the root finders."""

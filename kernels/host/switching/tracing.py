@@ -4,11 +4,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ddesweep.kernels.batching.lanes import joined, put, take
+from ddesweep.kernels.host.switching.landmarks import may_switch
 from ddesweep.kernels.host.switching.plane import Path, Plane, between, is_inside
 
 _LONGEST_STEP = 0.05
 _SHORTEST_STEP = 1e-7
 _LARGEST_TURN = 0.2  # radians in one step
+_PROBE, _HOP = 10 * _SHORTEST_STEP, 300 * _SHORTEST_STEP  # past a corner, and then away from it
 _MAX_STEPS = 3000
 _CRAWL, _MOST_CRAWLING = 1e-3, 150  # a curve that needs so many such steps runs along a singularity
 
@@ -21,8 +23,11 @@ def trace(plane: Plane, seeds: Path) -> list[Path]:
     heading = _tangent(gradient) * np.repeat([1, -1], count)
     first_heading, length, lanes = heading.copy(), np.full(2 * count, 0.01), np.arange(2 * count)
     trail, closed = [(lanes, take(origin, lanes))], np.zeros(2 * count, bool)
-    crawled = np.zeros(2 * count, int)
+    crawled, has_corners = np.zeros(2 * count, int), may_switch(plane.family)
     for _ in range(_MAX_STEPS):
+        # A step over a whole feature would look as straight as one with nothing in its way.
+        for stretch, place, pace in zip(plane.stretches, here.place, heading, strict=True):
+            length = np.fmin(length, np.maximum(0.9 * stretch.room(place, pace), 2 * _CRAWL))
         change = 1j * (gradient * heading).sum(axis=0).imag * length
         guess = Path(here.place + length * heading, here.root + change, here.state)
         there, new_gradient = plane.correct(guess)
@@ -70,6 +75,12 @@ def trace(plane: Plane, seeds: Path) -> list[Path]:
         factor = np.clip(np.nan_to_num(0.8 / strain, nan=0.0), 0.3, np.where(accepted, 2.0, 0.8))
         length = np.minimum(length * factor, _LONGEST_STEP)
         crawled[lanes] += length < _CRAWL
+        if has_corners and len(stuck := np.flatnonzero(length < _SHORTEST_STEP)):
+            *beyond, has_turned = _round_corner(plane, *take((here, gradient, heading), stuck))
+            turned = stuck[has_turned]
+            put((here, gradient, heading), turned, take(tuple(beyond), has_turned))
+            trail.append(take((lanes, here), turned))
+            length[turned], crawled[lanes[turned]] = _CRAWL, 0
         ended = closing | (length < _SHORTEST_STEP) | (crawled[lanes] > _MOST_CRAWLING)
         ended[leaving[accepted[leaving]]] = True
         going = np.flatnonzero(~ended)
@@ -88,6 +99,29 @@ def trace(plane: Plane, seeds: Path) -> list[Path]:
             take(points, forward if closed[seed] else np.concatenate([backward[:0:-1], forward]))
         )
     return curves
+
+
+def _round_corner(
+    plane: Plane, here: Path, gradient: np.ndarray, heading: np.ndarray
+) -> tuple[Path, np.ndarray, np.ndarray, np.ndarray]:
+    """Step round a corner, as at a table's row, keeping the unstable side on the same hand.
+
+    Returns the points beyond it with their gradients and headings, and where the curve does go on so.
+    """
+    hand = np.sign((_tangent(gradient) * heading).sum(axis=0))
+    onward = hand * _tangent(
+        plane.roots_near(here._replace(place=here.place + _PROBE * heading))[1]
+    )
+    guess = here._replace(place=here.place + _HOP * onward)
+    there, gradient = plane.correct(guess)
+    heading_there = hand * _tangent(gradient)
+    has_turned = (
+        (np.hypot(*(there.place - guess.place)) < _LARGEST_TURN * _HOP)
+        & (np.hypot(*(heading_there - onward)) < _LARGEST_TURN)
+        & (np.abs(there.root - here.root) <= 0.01 * np.abs(here.root))
+        & is_inside(there.place)
+    )
+    return there, gradient, heading_there, has_turned
 
 
 def filled_in(plane: Plane, path: Path, spacing: float) -> Path:
