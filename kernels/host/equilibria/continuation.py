@@ -4,7 +4,7 @@ import numpy as np
 
 from ddesweep.kernels.batching.lanes import parts, put, take
 from ddesweep.kernels.host.equilibria.anchor import Branch
-from ddesweep.kernels.host.equilibria.newton import attracts, corrected, local, settled
+from ddesweep.kernels.host.equilibria.newton import corrected, is_on_one_sheet, local, settled
 from ddesweep.kernels.host.equilibria.route import Equilibria, Route
 from ddesweep.kernels.reasons import status_of
 from ddesweep.kernels.status import Status
@@ -75,8 +75,8 @@ def _fill_from_neighbours(
     put(result, posts, follow(branch, take(parameters, posts), at_pole))
     at, ends = take((parameters, result.state), posts)
     behind = np.roll(ends, 1, axis=1)
-    # Posts on two sheets are close in size if the state has an offset, but do not attract each other.
-    is_joined = attracts(branch.system, ends, at, local(branch.system, ends, at), behind)
+    # Posts on two sheets are close in size if the state has an offset.
+    is_joined = is_on_one_sheet(branch.system, ends, at, local(branch.system, ends, at), behind)
     variation = np.fmax.reduce(ends, axis=1) - np.fmin.reduce(ends, axis=1)
     sizes = np.fmax.reduce(np.abs(ends), axis=1)
     slight = (1e-3 * variation + 1e-12 * sizes)[:, None]

@@ -15,9 +15,8 @@ from ddesweep.kernels.host.strengths import strengths
 from ddesweep.kernels.model.system import System
 
 _ROUGHLY_DETERMINED = 1e-5  # of the slowest
-# In these steps the distance must shrink to this share. Beside a fold it shrinks far more slowly.
-_CONTRACTIONS, _CONTRACTED = 3, 0.1
-_ROUNDING = 1e-14  # of a state
+_LINEAR = 0.1  # a Newton step across a fold or between sheets misses by half its length or more
+_ROUNDING = 1e-13  # of a state
 
 
 _step = Batched(Local.step, widths.POLYNOMIAL, fuses=True)
@@ -56,23 +55,20 @@ def corrected(
     return state, near, moves
 
 
-def attracts(
+def is_on_one_sheet(
     system: System, state: np.ndarray, parameters: np.ndarray, near: Local, start: np.ndarray
 ) -> np.ndarray:
     """[lanes]: whether the equations are nearly linear from the equilibrium `state` to `start`.
 
-    The simplified Newton method, which keeps the Jacobian of `near`, must contract from there and
-    from halfway. Then no other equilibrium lies between. Neither units nor offsets affect this.
+    A Newton step from `start`, with the Jacobian of `near`, must land near `state`. A state that
+    hardly moves may miss by the curvature of the others' terms: then it misses by a quarter as much
+    from halfway. Two sheets fail both ways, and neither units nor offsets affect this.
     """
-    passes, blur = np.ones(state.shape[1], bool), near.blur(state)
-    for probe in (start, (start + state) / 2):
-        farthest = np.abs(probe - state)
-        for _ in range(_CONTRACTIONS):
-            probe = probe + near.step(residual_at(system, probe, parameters), state)
-            farthest = np.maximum(farthest, np.abs(probe - state))
-        slack = 10 * blur + _ROUNDING * np.abs(state)
-        passes &= np.all(np.abs(probe - state) <= _CONTRACTED * farthest + slack, axis=0)
-    return passes
+    probes = np.hstack([start, (start + state) / 2])  # both at once, since calls are what costs
+    twice, at, near = take((state, parameters, near), np.tile(np.arange(state.shape[1]), 2))
+    whole, half = np.hsplit(probes + near.step(residual_at(system, probes, at), twice) - twice, 2)
+    is_linear = np.abs(whole) <= _LINEAR * np.abs(start - state) + _ROUNDING * np.abs(state)
+    return np.all(is_linear | (np.abs(whole - 4 * half) <= _LINEAR * np.abs(whole)), axis=0)
 
 
 def settled(

@@ -9,9 +9,9 @@ from ddesweep.kernels.batching.loops import select
 from ddesweep.kernels.host.equilibria.anchor import Branch
 from ddesweep.kernels.host.equilibria.newton import (
     Local,
-    attracts,
     corrected,
     is_determined,
+    is_on_one_sheet,
     local,
     residual_at,
 )
@@ -154,12 +154,11 @@ class Route:
         """The tangent only steers, so a difference will do; it also has no trouble with √p at 0."""
         guess, nudge = self._guess(parameters), np.where(share < 0.5, _NUDGE, -_NUDGE)
         nearby = self._parameters(target, share + nudge)
-        change = residual_at(self.system, state + (self._guess(nearby) - guess), nearby)
-        change = np.where(
-            np.abs(change) <= 3 * near.noise,
-            0.0,
-            change - residual_at(self.system, state, parameters),
+        states = np.hstack([state + (self._guess(nearby) - guess), state])
+        change, own = np.hsplit(
+            residual_at(self.system, states, np.hstack([nearby, parameters])), 2
         )
+        change = np.where(np.abs(change) <= 3 * near.noise, 0.0, change - own)
         orientation = np.linalg.slogdet(np.moveaxis(near.jacobian, -1, 0))[0]
         return _Position(
             share, state, guess, near.step(change, state) / nudge, near.blur(state), orientation
@@ -192,7 +191,7 @@ class Route:
 
         Trust needs Newton's method to converge at once, and the tangents at both ends to agree
         with the chord in every state. A jump to another branch fails the second test. A change that
-        is slight beside the state's size need not be straight, if no other equilibrium is in its way.
+        is slight beside the state's size need not be straight, if both its ends are on one sheet.
         """
         length, parameters = share - here.done, self._parameters(target, share)
         guess = self._guess(parameters)
@@ -208,12 +207,16 @@ class Route:
         # A state that leaves or touches zero with no slope never looks straight, however short the step.
         touching = 1e-7 * np.abs(self.branch.state - state) + (here.state == 0) * np.abs(state)
         touching = np.where(length < 1e-4, touching, 0.0) + 1e-300
-        tight = touching + np.minimum(noise, 0.03 * np.abs(chord) + 1e3 * blur)
         slack = touching + noise + 1e-3 * np.minimum(np.abs(state), np.abs(here.state))
+        # The part of that which an offset cannot inflate. The way behind it lets a step pass a kink.
+        behind = 1e-5 * np.abs(here.state - self.branch.state)
+        tight = np.minimum(slack, touching + 0.03 * np.abs(chord) + 1e3 * blur + behind)
         first, last = length * here.tangent - chord, length * there.tangent - chord
         strain, strict = (_strain(first, last, chord, each) for each in (slack, tight))
         if len(lanes := np.flatnonzero((strain <= 1) & (strict > 1) & near.solved)):
-            is_alone = attracts(self.system, *take((state, parameters, near, state - chord), lanes))
+            is_alone = is_on_one_sheet(
+                self.system, *take((state, parameters, near, state - chord), lanes)
+            )
             strain[lanes[~is_alone]] = strict[lanes[~is_alone]]
         trusted = near.solved
         if len(moves) > 1:

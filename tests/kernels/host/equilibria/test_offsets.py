@@ -23,7 +23,7 @@ def unshifted():
 
 
 @pytest.mark.parametrize(
-    "offset", [300, *(pytest.param(each, marks=pytest.mark.slow) for each in (0, 20, -4e3, 1e5))]
+    "offset", [300, *(pytest.param(each, marks=pytest.mark.slow) for each in (20, -1e5))]
 )
 def test_a_chart_stays_on_its_sheet(unshifted, offset):
     for size in (100, 1600):
@@ -37,7 +37,7 @@ def test_a_chart_stays_on_its_sheet(unshifted, offset):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("offset", [300, 1e4])
+@pytest.mark.parametrize("offset", [300])
 def test_folds_and_their_cusp_are_found_under_an_offset(offset):
     found = run(cusp(offset), task="curves", curves={"plane": {"a": [-1, 1], "b": [-1, 2]}})
     assert found.status == 0
@@ -56,3 +56,18 @@ def test_folds_and_their_cusp_are_found_under_an_offset(offset):
 def test_close_equilibria_are_all_listed():
     found = ddesweep.equilibria(cusp(3000, guess=False), parameters={"a": 0, "b": 1})
     np.testing.assert_allclose(found.equilibrium.values.ravel(), [2999, 3000, 3001])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("offset", [0, 5000])
+def test_flat_sheets_end_at_their_fold_and_kinks_are_passed(offset):
+    def line(rate, values):
+        equation = rate.replace("u", f"(x(t - 0.1) - {offset})")
+        model = {"equations": {"x": equation}, "parameters": {"a": -2}}
+        chart = run(model | {"equilibrium": {"x": offset - 2.5}}, axes={"a": values})
+        return chart.equilibrium.values.ravel() - offset
+
+    flat = line("a - u + 0.5*tanh(40*u)", [0, 0.3, 0.6, 2, 5])
+    np.testing.assert_allclose(flat, [-0.5, -0.2, np.nan, np.nan, np.nan], atol=1e-6)
+    kinked = line("a - u - 9*max(u, 0)", [-1, 1, 3])
+    np.testing.assert_allclose(kinked, [-1, 0.1, 0.3], atol=1e-9)

@@ -36,7 +36,8 @@ def curves(model, **plane):
 def test_the_branch_is_followed_through_a_pole():
     result = run(SET_POINT, axes={"a": span(-15, 15, 40), "b": span(-15, 15, 41)})
     total = (result.a + result.b).values
-    assert meanings(result.status) == np.where(total == 0, "no_equilibrium", "ok").tolist()
+    assert not result.status.any()  # the model is linear, so the pole itself has roots too
+    np.testing.assert_array_equal(result.equilibrium.isnull()[..., 0], total == 0)
     np.testing.assert_allclose(result.equilibrium.values[total != 0, 0], -1 / total[total != 0])
     point = result.isel(a=25, b=30)
     assert point.abscissa == pytest.approx(lambert_roots(float(point.a), float(point.b), 1)[0].real)
