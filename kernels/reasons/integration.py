@@ -23,6 +23,10 @@ REASONS: dict[str, tuple[Status, str]] = {
         Status.UNRESOLVED,
         "a state moves faster than the rounding of time can follow; remove that time scale, or loosen {task}.rtol",
     ),
+    "PULSE_TOO_BRIEF": (
+        Status.UNRESOLVED,
+        "a dose is too brief for the rounding of time; spread the same amount over a longer time",
+    ),
     "STEEP_FEEDBACK": (
         Status.UNRESOLVED,
         "feedback is too steep for the exponents; write it as a switch, with sign or where, or make it gentler",
@@ -37,11 +41,11 @@ REASONS: dict[str, tuple[Status, str]] = {
     ),
     "RUNS_DISAGREE": (
         Status.UNRESOLVED,
-        "ever tighter runs do not agree, since errors are magnified; shorten t_end, or raise transient past a chaotic start",
+        "tighter runs disagree; shorten t_end if errors grow, lengthen it if chaos ends, or set atol if a state is noise",
     ),
     "TIGHTER_RUN_FAILED": (
         Status.UNRESOLVED,
-        "the error was too large, and a tighter run did not finish; raise simulate.max_steps, or shorten t_end",
+        "the error was too large, and a tighter run did not finish; raise max_steps, or set atol if a state is only noise",
     ),
     "FAST_INSTABILITY": (
         Status.STIFF,

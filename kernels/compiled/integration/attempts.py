@@ -36,6 +36,7 @@ class Attempt(NamedTuple):
     reading: Any = None  # a `Reading` at the step's end
     samples: Float[Array, "7 v switches lanes"] = None
     jump: States = None  # of the slope, in an attempt of no length
+    moment: Any = None  # the `Moment` at the step's end
     # From the implicit method:
     jacobian: Float[Array, "n n+reads lanes"] = None  # at the step's end
     is_doubtful: Mask = None  # a mode that is too fast for the step may be growing

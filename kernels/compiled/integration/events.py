@@ -61,6 +61,8 @@ class Event(NamedTuple):
     blinds: (
         Mask  # a tangent moves a gauge that rests on its edge or leaps, and so has no derivative
     )
+    touches: Gauges  # ±1 for one that turns back within rounding of its upper or lower edge
+    lateness: Reals  # how uncertain rounding leaves the time of a switch or a touch
 
 
 def first_event(controls: Controls, motion: Motion, tried: Attempt, length: Reals) -> Event:
@@ -161,6 +163,12 @@ def first_event(controls: Controls, motion: Motion, tried: Attempt, length: Real
     last = later[-1][0]
     astray = jnp.maximum(last - reading.high, reading.low - last) > variation + 1e3 * noise
     resting = (variation + distance <= 16 * noise) & (length > 0.5 * motion.step) & ~brief
+    touches = watched & ~crosses & (top > 0) & (top < at) & (variation > 1e3 * noise)
+    touches &= excess(top) > -2 * band - _CLEARANCE * doubt
+    # The time in which a gauge passes through its band, also where it is at a turning point.
+    place = jnp.where(touches, top, roots)
+    pace = jnp.abs(horner(rates, place)) + jnp.sqrt(band * jnp.abs(horner(bends, place)))
+    passing = largest(jnp.where((touches | arrived) & (band > 0), jnp.fmin(band / pace, 1.0), 0.0))
     return kept(
         Event(
             share,
@@ -172,6 +180,8 @@ def first_event(controls: Controls, motion: Motion, tried: Attempt, length: Real
             jnp.where(brief, 0.0, largest(coarse)),
             watched & (~jnp.isfinite(variation) | leaps | (astray & (share > 1))),
             ((resting | leaps) & (there[1:] != 0)).any(axis=(0, 1)),
+            jnp.where(touches, jnp.where(change(top) - up > -change(top) - down, 1.0, -1.0), 0.0),
+            passing * length + _TIME_ROUNDINGS * EPSILON * (motion.time + at * length),
         )
     )
 
@@ -220,6 +230,8 @@ def next_image(inputs: Inputs, motion: Motion, rows: Window) -> Reals:
 def _images(inputs: Inputs, motion: Motion, rows: Window) -> tuple[Array, Array]:
     """[rows, m, lanes]: those times and the marks, for the window's rows and the one that begins now."""
     zero = jnp.zeros_like(inputs.delays)[None]
+    if rows.ring is not None:  # only the jump at t = 0 is followed
+        return inputs.delays + zero, jnp.where(inputs.delays > motion.time, 1.0, zero)
     times = jnp.concatenate([rows.starts[1:], motion.time + zero]) + inputs.delays
     marks = jnp.concatenate([rows.marks[1:], motion.switching.mark + zero])
     return times, jnp.where(times > motion.time, marks, 0.0)
@@ -276,4 +288,5 @@ def switched(
         stalls=stalls,
         blinded=jnp.where(blinds, end, old.blinded),
         slides=old.is_due & matters & (largest(stalls) >= _MOST_STALLS),
+        blur=old.blur,
     )

@@ -32,6 +32,16 @@ class Window(NamedTuple):
     starts: Float[Array, "ends m lanes"]  # infinite for rows that do not exist yet
     coefficients: Float[Array, "window powers v reads lanes"]
     marks: Float[Array, "ends m lanes"] = None
+    # In place of those, if the setup `searches`: the history, the cursors, and how many rows there are.
+    ring: tuple[History, Array, Array] | None = None
+
+
+class Row(NamedTuple):
+    """The one that holds a time."""
+
+    number: Array
+    start: Array
+    end: Array  # infinite for the last
 
 
 def value_at(segment: Segment, time: Array) -> Array:
@@ -81,8 +91,44 @@ def columns_of(setup: Setup) -> np.ndarray:
     )
 
 
+def located(
+    setup: Setup,
+    history: Array,
+    time: Array,
+    guess: Array,
+    floor: Array,
+    rows: Array,
+    before: Array = np.inf,
+) -> Row:
+    """Of the rows from `floor` to `rows` that start `before` that, the one for each `time`."""
+
+    def at(number: Array) -> Row:
+        start, end = (read_cells(setup, history, number + later, 0) for later in (0, 1))
+        return Row(number, start, jnp.where(number + 1 < rows, end, jnp.inf))
+
+    def way(row: Row) -> Array:
+        onward = (row.end <= time) & (row.end < before)
+        back = ((row.start > time) | (row.start >= before)) & (row.number > floor)
+        return onward.astype(np.int32) - back.astype(np.int32)
+
+    def moved(search: tuple[Row, Array, Array, Array]) -> tuple[Row, Array, Array, Array]:
+        """Most reads are a row or two on. Strides double until they pass it, and then bisect."""
+        row, low, high, stride = search
+        heading = way(row)
+        low = jnp.where(heading > 0, row.number + 1, low)
+        high = jnp.where(heading < 0, row.number - 1, high)
+        reach = jnp.minimum(jnp.maximum(stride >> 2, 1), 1 + ((high - low) >> 1))
+        return at(row.number + heading * reach), low, high, jnp.minimum(2 * stride, 2**28)
+
+    first = at(jnp.broadcast_to(jnp.clip(guess, floor, rows - 1), time.shape))
+    start = (first, floor + 0 * first.number, rows - 1 + 0 * first.number, np.int32(1))
+    return jax.lax.while_loop(lambda search: jnp.any(way(search[0]) != 0), moved, start)[0]
+
+
 def window(setup: Setup, history: History, motion: Motion) -> Window:
     """The rows from each delay's cursor on."""
+    if setup.searches:
+        return Window(None, None, ring=(history, motion.cursors, motion.newest + 1))
     delay = setup.reads[:, 0]
     rows = motion.cursors + np.arange(_WINDOW + 1, dtype=np.int32)[:, None, None]
     starts = kept(jnp.where(rows <= motion.newest, read_cells(setup, history, rows, 0), jnp.inf))
@@ -92,6 +138,25 @@ def window(setup: Setup, history: History, motion: Motion) -> Window:
         return Window(starts, coefficients)
     marks = jnp.where(rows <= motion.newest, read_cells(setup, history, rows, 1), 0.0)
     return Window(starts, coefficients, marks)
+
+
+def cursors_at(setup: Setup, inputs: Inputs, motion: Motion, rows: Window, time: Reals) -> Array:
+    """[m, lanes]: the row that each delay reads at `time`, the end of a step."""
+    if rows.ring is None:
+        passed = ((start + inputs.delays <= time).astype(jnp.int32) for start in rows.starts[1:])
+        return motion.cursors + sum(passed)
+    history, cursors, count = rows.ring
+    return located(setup, history, time - inputs.delays, cursors, cursors, count).number
+
+
+def _searched(setup: Setup, ring: tuple[Array, ...], past: Array, is_solution: Array) -> Array:
+    """[times, v, reads, lanes]: the values at `past` [times, 1, reads, lanes], after t = 0 where `is_solution`."""
+    history, cursors, count = ring
+    first, before = pick(cursors, setup.reads[:, 0]), jnp.where(is_solution, jnp.inf, 0.0)
+    within = jnp.where(is_solution, jnp.maximum(past, 0.0), past)
+    row = located(setup, history, within, first, first, count, before)
+    columns = columns_of(setup)[:, None, :, setup.read_places]
+    return value_at(Segment(row.start, read_cells(setup, history, row.number, columns)), past)
 
 
 def delayed(setup: Setup, inputs: Inputs, rows: Window, now: Reals, times: Array) -> Array:
@@ -106,13 +171,16 @@ def delayed(setup: Setup, inputs: Inputs, rows: Window, now: Reals, times: Array
     def has_reached(start: Array) -> Array:
         return (times > start + lags) | (now >= start + lags) if setup.switched else past >= start
 
-    starts = pick(rows.starts, delay)
-    # Evaluating every row and then choosing vectorises; choosing the coefficients first does not.
-    values, *later = (
-        value_at(Segment(starts[row], rows.coefficients[row]), past) for row in range(_WINDOW)
-    )
-    for row, value in enumerate(later, start=1):
-        values = jnp.where(has_reached(starts[row]), value, values)
+    if rows.ring is not None:
+        values = _searched(setup, rows.ring, past, has_reached(0.0))
+    else:
+        starts = pick(rows.starts, delay)
+        # Evaluating every row and then choosing vectorises; choosing the coefficients first does not.
+        values, *later = (
+            value_at(Segment(starts[row], rows.coefficients[row]), past) for row in range(_WINDOW)
+        )
+        for row, value in enumerate(later, start=1):
+            values = jnp.where(has_reached(starts[row]), value, values)
     values = kept(values)
     if not setup.history_varies:
         return values

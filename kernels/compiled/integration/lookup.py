@@ -13,7 +13,7 @@ import numpy as np
 
 from ddesweep.kernels.batching.loops import kept, select
 from ddesweep.kernels.compiled.elementary import horner
-from ddesweep.kernels.compiled.integration.history import columns_of, pick, read_cells
+from ddesweep.kernels.compiled.integration.history import Row, columns_of, located, pick, read_cells
 from ddesweep.kernels.compiled.integration.types import (
     POWERS,
     Buffers,
@@ -66,14 +66,6 @@ class Visit(NamedTuple):
     marks: Array = None  # [2, switches, lanes]: of the corners at `low` and `high`
 
 
-class Row(NamedTuple):
-    """The one that holds a time."""
-
-    number: Array
-    start: Array
-    end: Array  # infinite for the last
-
-
 def oldest_kept(setup: Setup, motion: Motion) -> Array:
     """[lanes]: the first row of the history that may still be read."""
     return jnp.maximum(motion.trail.floor, motion.rows - setup.capacity + 1)
@@ -102,40 +94,6 @@ def past_of(
         controls.rtol,
         inputs.early_step,
     )
-
-
-def located(
-    setup: Setup,
-    history: Array,
-    time: Array,
-    guess: Array,
-    floor: Array,
-    rows: Array,
-    before: Array = np.inf,
-) -> Row:
-    """Of the rows from `floor` to `rows` that start `before` that, the one for each `time`."""
-
-    def at(number: Array) -> Row:
-        start, end = (read_cells(setup, history, number + later, 0) for later in (0, 1))
-        return Row(number, start, jnp.where(number + 1 < rows, end, jnp.inf))
-
-    def way(row: Row) -> Array:
-        onward = (row.end <= time) & (row.end < before)
-        back = ((row.start > time) | (row.start >= before)) & (row.number > floor)
-        return onward.astype(np.int32) - back.astype(np.int32)
-
-    def moved(search: tuple[Row, Array, Array, Array]) -> tuple[Row, Array, Array, Array]:
-        """Most reads are a row or two on. Strides double until they pass it, and then bisect."""
-        row, low, high, stride = search
-        heading = way(row)
-        low = jnp.where(heading > 0, row.number + 1, low)
-        high = jnp.where(heading < 0, row.number - 1, high)
-        reach = jnp.minimum(jnp.maximum(stride >> 2, 1), 1 + ((high - low) >> 1))
-        return at(row.number + heading * reach), low, high, jnp.minimum(2 * stride, 2**28)
-
-    first = at(jnp.broadcast_to(jnp.clip(guess, floor, rows - 1), time.shape))
-    start = (first, floor + 0 * first.number, rows - 1 + 0 * first.number, np.int32(1))
-    return jax.lax.while_loop(lambda search: jnp.any(way(search[0]) != 0), moved, start)[0]
 
 
 def _edges(setup: Setup, past: Past, piece: Array) -> tuple[Array, Array]:

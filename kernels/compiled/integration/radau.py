@@ -176,7 +176,7 @@ def attempt(
         return tried
     moments = [reader.moment(node, changes) for node in range(_STAGES + 1, len(shares))]
     samples = gauge_samples(setup, inputs, motion, [*moments, here], None)
-    return tried._replace(reading=kept(reading), samples=samples, jump=jump)
+    return tried._replace(reading=kept(reading), samples=samples, jump=jump, moment=here)
 
 
 def _predicted(motion: Motion, times: Array) -> Array:

@@ -141,7 +141,8 @@ def attempt(
         return tried
     inner = (moment(node, value_at(segment, times[node])) for node in range(len(NODES) - 1))
     samples = gauge_samples(setup, inputs, motion, [moment(-1, motion.state), *inner, here], source)
-    return tried._replace(reading=kept(reading), samples=samples, jump=rates[2][0] - rates[1][0])
+    jump = rates[2][0] - rates[1][0]
+    return tried._replace(reading=kept(reading), samples=samples, jump=jump, moment=here)
 
 
 def _in_a_loop(

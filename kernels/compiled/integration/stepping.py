@@ -16,8 +16,9 @@ from ddesweep.kernels.compiled.integration.events import (
     switched,
     with_implicit_slope,
 )
-from ddesweep.kernels.compiled.integration.history import Window, pick, window
+from ddesweep.kernels.compiled.integration.history import Window, cursors_at, pick, window
 from ddesweep.kernels.compiled.integration.lookup import THROUGH_INTEGRAL, Past, Visit, past_of
+from ddesweep.kernels.compiled.integration.pulses import blur_after
 from ddesweep.kernels.compiled.integration.tolerances import instant, largest, looseness, tolerance
 from ddesweep.kernels.compiled.integration.types import (
     FLOOR,
@@ -141,9 +142,7 @@ def advance(
     stored = Segment(motion.time, pick(tried.segment.coefficients, setup.stored))
     cursors = motion.cursors
     if isinstance(rows, Window):
-        cursors += sum(
-            (start + inputs.delays <= time).astype(jnp.int32) for start in rows.starts[1:]
-        )
+        cursors = cursors_at(setup, inputs, motion, rows, time)
     apart, slopes_apart = (largest(jnp.abs(part) * weight) for part in tried.probe)
     is_stiff = kept(running & (length * slopes_apart > 0.5 * _STABILITY_LIMIT * apart))
 
@@ -192,6 +191,10 @@ def advance(
         anew = switched(setup, inputs, motion, rows, tried, event, end, scale[0])
         if setup.neutral_delays:
             anew = with_implicit_slope(controls, motion, tried, anew, scale[0])
+        if setup.has_switches:
+            source = rows if isinstance(rows, Past) else None
+            blur = blur_after(setup, inputs, motion, source, tried, event, accepted)
+            anew = anew._replace(blur=blur)
         head = motion.switching.mark if isinstance(rows, Window) else rows.top
         mark = jnp.where(usable, head, motion.switching.latest_mark)
         switching = select(accepted, anew, motion.switching)._replace(latest_mark=mark)
@@ -273,7 +276,7 @@ def _step_end(
     reach = jnp.where(is_past, controls.stride, jnp.minimum(controls.stride, 1.0)) * lags
     overlaps = motion.step >= _method(setup).WORTH_OVERLAPPING * reach
     each = [jnp.where(overlaps, jnp.inf, motion.time + reach)]
-    if isinstance(rows, Window):
+    if isinstance(rows, Window) and not setup.searches:
         each.append(jnp.maximum(rows.starts[-1] + lags, motion.time))
     for limits in each:
         end = reduce(jnp.minimum, limits if len(limits) <= UNROLLED else [limits.min(axis=0)], end)

@@ -12,9 +12,9 @@ import numpy as np
 
 from ddesweep.kernels.batching.loops import kept, select
 from ddesweep.kernels.batching.widths import HISTORY_ROWS
-from ddesweep.kernels.compiled.integration.history import columns_of, read_cells
+from ddesweep.kernels.compiled.integration.history import columns_of, located, read_cells
 from ddesweep.kernels.compiled.integration.logarithms import measured_tangents
-from ddesweep.kernels.compiled.integration.lookup import located, oldest_kept
+from ddesweep.kernels.compiled.integration.lookup import oldest_kept
 from ddesweep.kernels.compiled.integration.tolerances import tangent_units
 from ddesweep.kernels.compiled.integration.types import (
     POWERS,

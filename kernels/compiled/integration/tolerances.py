@@ -52,7 +52,7 @@ def largest(values: Array, least: float = 0.0) -> Reals:
 
 def instant(controls: Controls, time: Reals) -> Reals:
     """A span that rounding all but hides at `time`."""
-    return _ROUNDING * time + 1e-15 * controls.t_end
+    return _ROUNDING * time + controls.resolution * controls.t_end
 
 
 def looseness(controls: Controls) -> Reals:

@@ -158,10 +158,11 @@ class Setup:
     @cached_property
     def switched(self) -> bool:
         """Whether the solution has corners that must be found, or marked for their delayed images."""
-        return self._has_switches or bool(self.initial) or self.looks_up
+        return self.has_switches or bool(self.initial) or self.looks_up
 
     @property
-    def _has_switches(self) -> bool:
+    def has_switches(self) -> bool:
+        """Whether the equations or a history that they read have any."""
         return self.system.has_switches or self.history_switches
 
     @property
@@ -184,7 +185,7 @@ class Setup:
     def is_partial(self) -> bool:
         """Whether a branch may be undefined past its switch."""
         in_history = self.history_switches and self.has_partial_history
-        return (self._has_switches and self.system.is_partial) or in_history
+        return (self.has_switches and self.system.is_partial) or in_history
 
     @property
     def images(self) -> int:
@@ -193,6 +194,14 @@ class Setup:
         count = min(count, 4) if self.system.integrals else count  # only their ends carry a kink
         counts = (math.comb(count + terms, terms) for terms in range(1, _KINK_TERMS + 1))
         return max(sum(each <= _MAX_KINKS for each in counts), int(self.looks_up))
+
+    @property
+    def searches(self) -> bool:
+        """Whether each read searches for its row, and so may lie any number of rows on.
+
+        A jump at t = 0 ends a step at each delay. With very many delays, a window would echo those short steps for ever.
+        """
+        return not self.images and bool(self.initial or self.history_switches)
 
     @cached_property
     def history_varies(self) -> bool:
@@ -248,6 +257,7 @@ class Controls(NamedTuple):
     quota: Reals = np.inf  # of attempts
     # The factor on every limit to the step other than the error's, so that a checking run shares none.
     stride: Reals = 1.0
+    resolution: Reals = 1e-15  # of t_end: the span of time that counts as no time, even at t = 0
 
 
 class Inputs(NamedTuple):
@@ -282,6 +292,15 @@ class Segment(NamedTuple):
     coefficients: Float[Array, "powers v states lanes"]
 
 
+class Blur(NamedTuple):
+    """How far the rounding of the switches' times may have moved each state."""
+
+    lateness: Reals  # the uncertainty in the latest switch's time
+    worst: States  # at any one switch
+    total: States
+    travel: States  # how far it has moved in all, up and down
+
+
 class Switching(NamedTuple):
     """The state of the switches. A row's mark is the number of delayed images that its start still has."""
 
@@ -296,6 +315,7 @@ class Switching(NamedTuple):
     stalls: Gauges  # how often each has switched since time last went on
     blinded: Reals  # when the tangents last missed what a switch does
     slides: Mask
+    blur: Any = None  # a `Blur`, if the setup `has_switches`
 
 
 class Trail(NamedTuple):

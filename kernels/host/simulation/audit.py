@@ -11,8 +11,10 @@ import numpy as np
 
 from ddesweep.kernels.batching.lanes import ranks
 from ddesweep.kernels.compiled.integration.types import RESOLVED_TURN
+from ddesweep.kernels.host.roots.conditioning import conditioned
 from ddesweep.kernels.host.roots.grid import grid_spectrum, unstable_counts
 from ddesweep.kernels.host.roots.points import Points
+from ddesweep.kernels.host.simulation.chains import hidden_rates
 from ddesweep.kernels.host.simulation.flights import Flight
 from ddesweep.kernels.model.system import System
 
@@ -34,6 +36,7 @@ class Audit:
         self.system, self.delays = system, start.inputs.delays
         self.spans = start.controls.t_end - start.lanes.motion.time
         self.growth, self.fastest, self.hard = np.zeros((3, len(self.spans)))
+        self.has_chains = np.zeros(len(self.spans), bool)
         self.waiting: list[tuple[int, np.ndarray]] = []
         self.entries = 0
 
@@ -48,7 +51,8 @@ class Audit:
     def missed(self) -> np.ndarray:
         """[points]: |λ| of the fastest growing mode that was passed over; 0 if none was, and ∞ if that is unknown."""
         self._settle()
-        return np.where(self.growth > _HARMLESS, self.fastest, 0.0)
+        fastest = np.where(self.has_chains & (self.fastest == 0), np.inf, self.fastest)
+        return np.where(self.growth > _HARMLESS, fastest, 0.0)
 
     def _settle(self) -> None:
         if not self.waiting:
@@ -58,6 +62,8 @@ class Audit:
         rows = np.concatenate([steps for _, steps in noted])
         firsts, group = _alike(self.delays[:, owners].T, self.spans[owners], rows[:, 1:])
         lengths, compiled = rows[:, 0], len(firsts) > _WORTH_COMPILING
+        longest = np.zeros(len(firsts))
+        np.maximum.at(longest, group, lengths)
         # A point that has missed too much is run again anyway, so its longest stretches go first.
         order = np.lexsort((-np.bincount(group, lengths), owners[firsts]))
         places = np.empty_like(order)
@@ -67,13 +73,27 @@ class Audit:
             if not len(chosen := np.flatnonzero((places >= low) & (places < high) & is_open)):
                 break
             roots = np.zeros(len(firsts), complex)
-            roots[chosen] = self._rightmost(
-                owners[firsts[chosen]], rows[firsts[chosen], 1:], compiled
-            )
+            whose, jacobians = owners[firsts[chosen]], rows[firsts[chosen], 1:]
+            rates = self._by_envelope(whose, jacobians, longest[chosen])
+            is_chain = np.isfinite(rates)
+            missed = (rates.clip(0) * np.bincount(group, lengths)[chosen])[is_chain]
+            np.add.at(self.growth, whose[is_chain], missed)
+            self.has_chains[whose[is_chain][missed > 0]] = True
+            if not is_chain.all():
+                rest = ~is_chain
+                roots[chosen[rest]] = self._rightmost(whose[rest], jacobians[rest], compiled)
             roots = roots[group]
             unseen = np.abs(roots) * lengths > RESOLVED_TURN
             np.add.at(self.growth, owners[unseen], (roots.real * lengths)[unseen])
             np.maximum.at(self.fastest, owners[unseen], np.abs(roots[unseen]))
+
+    def _by_envelope(
+        self, owners: np.ndarray, jacobians: np.ndarray, lengths: np.ndarray
+    ) -> np.ndarray:
+        """[steps]: the `hidden_rates`, which spare a count where they are not NaN."""
+        points = self._frozen(owners, jacobians)
+        line = _TOO_SLOW / self.spans[owners]
+        return hidden_rates(conditioned(points.matrices), points.delays, lengths, line)
 
     def _rightmost(self, owners: np.ndarray, jacobians: np.ndarray, compiled: bool) -> np.ndarray:
         """[steps]: the root, or 0 if none grows, or ∞ if that is unknown."""

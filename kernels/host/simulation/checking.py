@@ -23,7 +23,12 @@ from ddesweep.kernels.host.simulation.comparing import (
     statistics_agree,
 )
 from ddesweep.kernels.host.simulation.flights import Flight
-from ddesweep.kernels.host.simulation.outcomes import Results, stands_still, without_answers
+from ddesweep.kernels.host.simulation.outcomes import (
+    Results,
+    stands_still,
+    switching_errors,
+    without_answers,
+)
 from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import Regime, Status
 
@@ -34,12 +39,13 @@ _FINEST_GOAL = 1e-4  # a run must keep half the digits of its rtol, and never mo
 _PARTED = 0.1  # of a scale, or of a period: beyond this, a gap no longer grows with the error
 _PROGRESS = 4  # a gap that a tighter pair of runs has not cut by this factor has stalled
 _MOST_STALLS = 2
+_OFFSET = 30  # times its variation: a state so large loses a whole tightening's worth of accuracy
 _MANY_PEAKS, _FEWEST_PEAKS = 128, 8  # in which a phase could slip by a whole turn; in a motion
 _STRETCHING = 1  # exponent × the window's length: more than a zero exponent shows
-_DIP = 1e-4  # of a state's largest size: under this, its error is no longer relative to itself
+_USUAL_SLIP = 0.1  # times rtol: about what a free oscillation's phase errs by in each turn
 
-# Runs some points with steps that many times as long, and purely relative errors in a mask [n, points].
-Rerun = Callable[[np.ndarray, float, np.ndarray], Flight]
+# Runs some points with steps that many times as long, given the record of their last run.
+Rerun = Callable[[np.ndarray, float, Record], Flight]
 Report = Callable[[Flight], Results]
 
 
@@ -74,16 +80,15 @@ def check_results(
     record = record_of(setup, controls, ended)
     fine = _Run(record, results["regime"][points], results["period"][points])
     ratio, rtol = float(np.clip(_LOOSEST / controls.rtol, *_RATIOS)), float(controls.rtol)
-    looser = rerun(points, ratio ** (1 / ORDER), _dips(record))
+    looser = rerun(points, ratio ** (1 / ORDER), record)
     scales = scales_of(setup, controls, parameters[:, points], record, rtol)
     coarse = _with_regimes(setup, controls, scales, looser, fine, report)
     past = _Progress(points, np.full(record.final.shape, np.inf), np.zeros(len(points), int))
     while True:
-        is_last = rtol / _RATIOS[1] < _TIGHTEST
-        error, holds, past = _judge(setup, controls, scales, coarse, fine, past, ratio, is_last)
-        results["error"][past.points] = np.maximum(error, _rounding(ended, scales))
+        error, holds, past = _judge(setup, controls, scales, coarse, fine, past, ratio, rtol)
+        results["error"][past.points] = np.maximum(error, _rounding(setup, ended, scales))
         ratio = _RATIOS[1]
-        is_hopeless = ~holds & (is_last | (past.stalls >= _MOST_STALLS))
+        is_hopeless = ~holds & (_is_last(rtol) | (past.stalls >= _MOST_STALLS))
         without_answers(results, past.points[is_hopeless], Reason.RUNS_DISAGREE)
         is_held = ~holds & _was_absorbed(scales, coarse, fine)
         without_answers(results, past.points[is_held], Reason.HELD_BY_ROUNDING)
@@ -91,7 +96,7 @@ def check_results(
         if not len(past.points):
             return
         rtol /= ratio
-        ended = rerun(past.points, (rtol / controls.rtol) ** (1 / ORDER), _dips(coarse.record))
+        ended = rerun(past.points, (rtol / controls.rtol) ** (1 / ORDER), coarse.record)
         found = report(ended)
         put(results, past.points, found)
         is_good = (found["status"] == Status.OK) & (ended.lanes.motion.phase == Phase.FINISHED)
@@ -124,6 +129,11 @@ def _goal(controls: Controls) -> float:
     return max(float(np.sqrt(controls.rtol)), _FINEST_GOAL)
 
 
+def _is_last(rtol: float) -> bool:
+    """Whether rounding leaves no room for a tighter run."""
+    return bool(rtol / _RATIOS[1] < _TIGHTEST)
+
+
 def _judge(
     setup: Setup,
     controls: Controls,
@@ -132,9 +142,9 @@ def _judge(
     fine: _Run,
     past: _Progress,
     ratio: float,
-    is_last: bool,
+    rtol: float,
 ) -> tuple[np.ndarray, np.ndarray, _Progress]:
-    """Compare two runs whose tolerances are in that `ratio`. With `is_last`, no tighter one can follow.
+    """Compare two runs whose tolerances are in that `ratio`. The finer one's is `rtol`.
 
     Returns:
         The estimated error [points] of the finer one's final state, whether that run holds up, and
@@ -157,24 +167,32 @@ def _judge(
     trusted = np.clip(progress / _MARGIN, 1, gain)
     # The square takes over from the linear estimate where the runs part, and reaches 1 as they forget each other.
     error = np.maximum(final_gap / trusted, parting**2)
+    # The phase's error can change sign with the step, and then both runs may err alike.
+    turns = fine.record.peak_count * controls.t_end / (controls.t_end - controls.transient)
+    turns *= setup.system.is_autonomous & (fine.regime != Regime.EQUILIBRIUM)
+    error = np.maximum(error, np.minimum(_MARGIN * final_gap, _USUAL_SLIP * rtol * turns))
     is_same = (coarse.regime == fine.regime) | (coarse.regime * fine.regime == Regime.UNDECIDED)
     is_same &= ~(period_gap > gain * goal)
     converged = (np.maximum(error, gap / trusted) <= goal) & is_same
     converged &= _exponents_agree(coarse.record, fine.record, gain * goal, 0.0)
 
     # A slip that the periods account for goes with the tolerance, even while the gap does not show it.
-    is_stalled = (progress < _PROGRESS) & (slip < _PARTED)
-    is_chaotic = _is_chaotic(fine, scales, parting)
+    is_explained = _PROGRESS * np.pi * slip > np.minimum(gap, 1)
+    # So do the errors of a state that is far larger than its variation, since they are relative to its size.
+    offset = np.where(scales.is_running, 0.0, np.abs(fine.record.mean) / scales.window).max(axis=0)
+    is_explained |= (offset > _OFFSET) & (ratio * rtol * offset * np.maximum(turns, 1) > _PARTED**2)
+    is_stalled = (progress < _PROGRESS) & ~is_explained
+    is_chaotic = _is_chaotic(fine, scales, parting) & ~is_explained
     is_moving = (fine.record.peak_count >= _FEWEST_PEAKS) | scales.is_running.any(axis=0)
     # Chaos in the transient leaves a cycle's phase as undetermined as chaos in the window would.
-    is_sensitive = is_chaotic | ((is_stalled | is_last) & is_moving)
+    is_sensitive = is_chaotic | ((is_stalled | _is_last(rtol)) & is_moving)
     typical = is_sensitive & is_same & np.isfinite(gap)
     if len(lanes := np.flatnonzero(typical)):
-        own, *records = take((scales, coarse.record, fine.record), lanes)
-        typical[lanes] = statistics_agree(own, *records, gain * goal)
-        typical[lanes] &= _exponents_agree(*records, gain * goal, 1.0)
+        own, theirs, ours = take((scales, coarse.record, fine.record), lanes)
+        typical[lanes] = statistics_agree(own, theirs, ours, gain * goal)
+        typical[lanes] &= _exponents_agree(theirs, ours, gain * goal, 1.0)
     error = np.where(is_sensitive & ~converged, np.maximum(final_gap, parting), error)
-    return error, converged | typical, _Progress(past.points, gaps, past.stalls + is_stalled)
+    return error, converged | typical, past._replace(gaps=gaps, stalls=past.stalls + is_stalled)
 
 
 def _is_chaotic(run: _Run, scales: Scales, parting: np.ndarray) -> np.ndarray:
@@ -213,23 +231,8 @@ def _exponents_agree(coarse: Record, fine: Record, bias: float, chance: float) -
     return np.all(np.isnan(ours[0]) | (np.abs(ours[0] - theirs[0]) <= slack), axis=0)
 
 
-def _dips(run: Record) -> np.ndarray:
-    """[n, points]: the states that have kept their sign, come very near zero, and grown again.
-
-    The error that is always allowed near zero may have set when they came back.
-    """
-    sign = np.where(run.most >= -run.least, 1.0, -1.0)
-    nearest, low, high = (
-        np.where(sign > 0, upper, -lower)
-        for upper, lower in ((run.least, run.most), (run.low, run.high), (run.high, run.low))
-    )
-    # A state that starts at zero has not dipped there.
-    depth = np.where(nearest == 0, low.min(axis=0), nearest)
-    return np.asarray((np.abs(depth) < _DIP * high[-2:].max(axis=0)) & (depth != 0))
-
-
-def _rounding(ended: Flight, scales: Scales) -> np.ndarray:
+def _rounding(setup: Setup, ended: Flight, scales: Scales) -> np.ndarray:
     """[points]: the error that rounding leaves, which both runs may share."""
     motion = ended.lanes.motion
     errors = EPSILON * np.sqrt(motion.attempts) * np.abs(motion.state[0])
-    return np.asarray((errors / scales.window).max(axis=0))
+    return np.asarray((errors / scales.window).max(axis=0) + switching_errors(setup, ended))

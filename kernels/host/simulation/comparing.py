@@ -17,6 +17,7 @@ _LEVELLING = 0.5  # of a move: a rate that feels less of it is plainly not linea
 _FINEST = 1e-11
 _OFF_THE_END = 0.37  # of a state's move: the end of a run is often on a switch
 _GROWING = 4  # times the first half's range
+_DIP = 1e-4  # of a state's size: under this, its error is no longer relative to itself
 _DEVIATIONS = 5  # standard errors, by which two samples of one attractor hardly ever differ
 
 
@@ -172,6 +173,27 @@ def statistics_agree(scales: Scales, coarse: Record, fine: Record, bias: float) 
         np.abs(one - other) > _DEVIATIONS * np.hypot(spread_of_one, spread_of_other) + bias * other
     )
     return np.asarray(agree.all(axis=0) & ~differ)
+
+
+def dips(run: Record, start: np.ndarray) -> np.ndarray:
+    """Find the states that have kept their sign since their `start`, come very near zero, and grown again.
+
+    The error that is always allowed near zero may have set when they came back.
+
+    Returns:
+        A mask [n, points].
+    """
+    is_positive = run.most >= -run.least
+    nearest, low, high = (
+        np.where(is_positive, upper, -lower)
+        for upper, lower in ((run.least, run.most), (run.low, run.high), (run.high, run.low))
+    )
+    # The transient comes first, and then the quarters.
+    lows, highs = np.abs([nearest, *low]), np.array([np.abs(start), *high, np.abs(run.final)])
+    before = np.maximum.accumulate(highs[[0, 0, 1, 2, 3]])
+    after = np.maximum.accumulate(highs[:0:-1])[::-1]
+    lows[0] = np.where(nearest < low.min(axis=0), lows[0], np.inf)
+    return np.any((lows > 0) & (lows < _DIP * np.minimum(before, after)), axis=0)
 
 
 def _mean_interval(run: Record) -> tuple[np.ndarray, np.ndarray]:

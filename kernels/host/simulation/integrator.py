@@ -80,7 +80,9 @@ class Integrator:
         self, setup: Setup, start: Flight, patience: float = np.inf
     ) -> tuple[Flight, np.ndarray]:
         """Also `Audit.missed`. A point that fills its history is run again with more."""
-        count, roomier = len(start.is_implicit), replace(setup, capacity=setup.capacity * _GROWTH)
+        most_rows = 1 << (_MAX_HISTORY_BYTES // (8 * setup.row_length)).bit_length() >> 1
+        capacity = max(min(setup.capacity * _GROWTH, most_rows), 2 * setup.capacity)
+        count, roomier = len(start.is_implicit), replace(setup, capacity=capacity)
         # Whether there is room must not depend on the lanes, or the status would.
         room = _MAX_HISTORY_BYTES // (8 * roomier.capacity * setup.row_length)
         roomier = replace(roomier, lanes=min(widths.narrower(setup.lanes), room))

@@ -35,6 +35,7 @@ _STATUSES = {
 _TREND, _CLEAR_TREND = 10, 1.1  # over the window: in the maxima, or between whole ranges
 _STILL = 1e-3  # of its size: the most that a constant state varies beside drifting ones
 _DOUBTFUL_SHARE = 0.02  # of an exponent
+_MOST_BLUR = 3e-4  # of a state's variation: no tolerance mends it, and it still leaves three digits
 _ROUNDINGS = 8
 _UNSTABLE = 8  # exponent × the window's length: far more than a neutral direction shows
 
@@ -87,7 +88,12 @@ def outcomes(
     )
     status[finished] = suspicions(setup, ended)[finished]
     status[finished & (status == Status.OK) & verdict.contradictory] = Reason.IMPOSSIBLE_EXPONENTS
-    status[finished & _is_held_by_rounding(ended, exponents * window)] = Reason.HELD_BY_ROUNDING
+    stopped = np.flatnonzero(finished & (verdict.regime == Regime.UNDECIDED) & _has_stopped(ended))
+    is_unstable = np.any(exponents[2][:, stopped] * window > _UNSTABLE, axis=0)
+    if len(stopped) and not setup.tangents and _can_count_roots(setup):
+        reach = np.sqrt(EPSILON) * np.abs(motion.state[0][:, stopped])
+        is_unstable = (longest[stopped] <= window / 4) & ~holds(stopped, reach)
+    status[stopped[is_unstable]] = Reason.HELD_BY_ROUNDING
     finished &= status == Status.OK
 
     heights = np.full((setup.peaks, len(points)), np.nan)
@@ -128,16 +134,23 @@ def stands_still(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.asarray(high[-1] - low[-1] < _ROUNDINGS * EPSILON * np.abs(high[-1]))
 
 
-def _is_held_by_rounding(ended: Flight, stretch: np.ndarray) -> np.ndarray:
-    """[points]: whether a solution has moved to an unstable equilibrium, and stays exactly on it.
+def _can_count_roots(setup: Setup) -> bool:
+    """Whether an equilibrium that is not shown to hold can be taken as unstable."""
+    from ddesweep.kernels.host.simulation.resting import has_few_roots
 
-    A true one does so only where a species is absent, or where a symmetry keeps two states alike.
+    return setup.system.is_autonomous and not setup.switched and has_few_roots(setup.system)
+
+
+def _has_stopped(ended: Flight) -> np.ndarray:
+    """[points]: whether a solution has moved, and now stands exactly still where it could not be if that were unstable.
+
+    A true one reaches an unstable equilibrium only where a species is absent, or where a symmetry keeps two states alike.
     """
     motion, summary, _ = ended.lanes
     sizes = np.sort(np.abs(motion.state[0]), axis=0)
     is_generic = np.all(np.diff(sizes, axis=0, prepend=0) > np.sqrt(EPSILON) * sizes, axis=0)
     has_stopped = stands_still(summary.low, summary.high) & (motion.most > motion.least)
-    return is_generic & has_stopped.all(axis=0) & np.any(stretch[2] > _UNSTABLE, axis=0)
+    return np.asarray(is_generic & has_stopped.all(axis=0))
 
 
 def without_answers(results: Results, points: np.ndarray, reason: int) -> None:
@@ -196,9 +209,30 @@ def is_suspect(setup: Setup, ended: Flight) -> np.ndarray:
 def suspicions(setup: Setup, ended: Flight) -> np.ndarray:
     """[points]: the reason not to trust a run that has finished, or `Status.OK` if there is none."""
     controls, motion = ended.controls, ended.lanes.motion
-    waived = np.any(motion.waived > 10 * controls.rtol * motion.largest + controls.atol, axis=0)
+    is_blurred = ~(switching_errors(setup, ended) <= np.maximum(_MOST_BLUR, controls.rtol))
     missed = _tangents_missed_a_jump(setup, controls, ended.inputs.parameters, motion)
-    return np.select([waived, missed], [Reason.MOVE_TOO_FAST, Reason.STEEP_FEEDBACK], Status.OK)
+    reasons = [Reason.PULSE_TOO_BRIEF, Reason.MOVE_TOO_FAST, Reason.STEEP_FEEDBACK]
+    return np.select([is_blurred, has_waived_too_much(ended), missed], reasons, Status.OK)
+
+
+def has_waived_too_much(ended: Flight) -> np.ndarray:
+    """[points]: whether an error that passed only as a shift in time has not been dwarfed by its state."""
+    controls, motion = ended.controls, ended.lanes.motion
+    return np.any(motion.waived > 10 * controls.rtol * motion.largest + controls.atol, axis=0)
+
+
+def switching_errors(setup: Setup, ended: Flight) -> np.ndarray:
+    """[points]: the most that rounding the switches' times can have done, as a share of a state's variation.
+
+    A state that has never moved has no scale but its unit.
+    """
+    motion, atol = ended.lanes.motion, ended.controls.atol
+    if not setup.has_switches:
+        return np.zeros(len(motion.time))
+    _, worst, total, travel = motion.switching.blur
+    pairs = ((worst, motion.most - motion.least), (total, travel))
+    shares = [(error - atol) / np.where(scale > 0, scale, 1.0) for error, scale in pairs]
+    return np.asarray(np.max(shares, axis=(0, 1), initial=0.0))
 
 
 def blowup_times(motion: Motion) -> np.ndarray:

@@ -1,28 +1,37 @@
 """A simulation from start to verdict, with the further runs that some points need."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from ddesweep.kernels.batching.lanes import put, take
 from ddesweep.kernels.compiled.integration.types import ORDER, Controls, Phase, Setup
 from ddesweep.kernels.host.simulation.checking import check_results
+from ddesweep.kernels.host.simulation.comparing import Record, dips
 from ddesweep.kernels.host.simulation.flights import Flight
 from ddesweep.kernels.host.simulation.integrator import Integrator
 from ddesweep.kernels.host.simulation.outcomes import (
     Results,
     blowup_times,
     has_trend,
+    has_waived_too_much,
     is_suspect,
     outcomes,
 )
 from ddesweep.kernels.host.simulation.starting import starting, with_initial
+from ddesweep.kernels.reasons import Reason, status_of
+from ddesweep.kernels.status import Status
 
 _PILOT_RTOL = 1e-3
 _CHECKING_RTOLS = (1e-11, 1e-6)  # the range of the looser one of two runs
 _TIGHTER = 0.01
 _SAME_TIME = 3e-4
 _FURTHER_GROWTH = 1e20
+# Other values of `Controls.resolution`. Steps collapse at 1e-60 of t_end.
+_FINER, _COARSER = (1e-30, 1e-45), (1e-10, 1e-7)
+_AT_THE_START = 1e-3  # of t_end
+_STUCK = (Phase.TOO_MANY_STEPS, Phase.HISTORY_FULL, Phase.STEP_COLLAPSED)
 
 
 def simulate(
@@ -55,7 +64,25 @@ def simulate(
 
     if check:
         check_results(setup, controls, ended, results, runs.at_stride, report)
+    if setup.tangents and len(lost := np.flatnonzero(_may_blame_tangents(setup, results))):
+        options = (max_steps, extinction, method, check)
+        alone = simulate(replace(setup, tangents=0), controls, parameters[:, lost], *options)
+        put(results, lost, alone | {"lyapunov": np.full((setup.tangents, len(lost)), np.nan)})
     return results
+
+
+def _may_blame_tangents(setup: Setup, results: Results) -> np.ndarray:
+    """[points]: whether a point failed in a way that its solution alone might not.
+
+    Tangents follow decays that the solution has long left behind, and so can need far more steps.
+    A neutral term carries a corner on at fixed times, and its cycle need have no zero exponent.
+    """
+    codes = results["status"]
+    is_too_long = np.isin(status_of(codes), (Status.STEP_LIMIT, Status.STIFF, Status.HISTORY_LIMIT))
+    others = [Reason.STEPS_COLLAPSED, Reason.TIGHTER_RUN_FAILED]
+    if setup.neutral_delays:
+        others += [Reason.IMPOSSIBLE_EXPONENTS, Reason.STEEP_FEEDBACK]
+    return np.asarray(is_too_long | np.isin(codes, others))
 
 
 class _Runs:
@@ -65,12 +92,15 @@ class _Runs:
         self, setup: Setup, controls: Controls, parameters: np.ndarray, max_steps: int, method: str
     ) -> None:
         self.setup, self.controls, self.parameters = setup, controls, parameters
-        self.integrator, self.method = Integrator(max_steps, may_switch=method == "auto"), method
+        self.integrator = Integrator(max_steps, may_switch=method == "auto")
         history = setup.system.values(np, setup.history, parameters)
         self.start = with_initial(setup, parameters, history)
         self.sizes = np.abs(self.start)  # the tangents' units
         self.absolute = np.zeros(self.start.shape, bool)  # logarithms that need such a unit too
-        self.bounds = np.full(self.start.shape[1], False)  # the points that need higher ones
+        count = parameters.shape[1]
+        self.bounds = np.full(count, False)  # the points that need higher ones
+        self.is_implicit = np.full(count, method == "implicit")
+        self.resolution = np.full(count, controls.resolution)
 
     def run(
         self,
@@ -81,12 +111,40 @@ class _Runs:
     ) -> Flight:
         """Run the `points` with `changes` to the controls, and `noise` times the usual `Inputs.noise`."""
         sizes = self.sizes[:, points] if with_tangents else None
-        controls = self.controls._replace(**changes)
+        controls = self.controls._replace(resolution=self.resolution[points], **changes)
         flight = starting(self.setup, controls, self.parameters[:, points], sizes)
-        flight.is_implicit[:] = self.method == "implicit"
+        flight.is_implicit[:] = self.is_implicit[points]
         flight.lanes.motion.is_relative[self.absolute[:, points]] = False
         flight.inputs.noise[:] *= noise
-        return self.integrator.run(self.setup, flight)
+        ended = self.integrator.run(self.setup, flight)
+        # A state's first move may be far briefer than the run. Or it may rise from zero at a
+        # rate that is rounding noise at first, which no step is short enough to follow.
+        motion = ended.lanes.motion
+        is_stuck = (motion.time < _AT_THE_START * controls.t_end) & (motion.attempts > 0)
+        is_stuck &= np.any(self.start[:, points] == 0, axis=0) & np.isin(motion.phase, _STUCK)
+        self._resolve(points, flight, ended, has_waived_too_much(ended) & ~is_stuck, _FINER)
+        self._resolve(points, flight, ended, is_stuck, _COARSER)
+        return ended
+
+    def _resolve(
+        self,
+        points: np.ndarray,
+        start: Flight,
+        ended: Flight,
+        chosen: np.ndarray,
+        resolutions: tuple[float, ...],
+    ) -> None:
+        """Run the `chosen` again at each of the `resolutions`, and keep the first run that is sound."""
+        lanes = np.flatnonzero(chosen & (start.controls.resolution == self.controls.resolution))
+        for resolution in resolutions:
+            if not len(lanes):
+                return
+            again = take(start, lanes)
+            again.controls.resolution[:] = resolution
+            again = self.integrator.run(self.setup, again)
+            is_sound = (again.lanes.motion.phase == Phase.FINISHED) & ~has_waived_too_much(again)
+            put(ended, lanes[is_sound], take(again, is_sound))
+            self.resolution[points[lanes[is_sound]]], lanes = resolution, lanes[~is_sound]
 
     def first(self) -> Flight:
         """Run every point at the user's tolerance."""
@@ -95,6 +153,8 @@ class _Runs:
         if setup.tangents and len(from_zero := np.flatnonzero(np.any(start == 0, axis=0))):
             pilot = self.run(from_zero, with_tangents=False, rtol=max(controls.rtol, _PILOT_RTOL))
             self.sizes[:, from_zero] = pilot.lanes.motion.largest
+            # Tangents that follow a fast decay keep the steps too short to show the stiffness.
+            self.is_implicit[from_zero] = pilot.is_implicit
         ended = self.run(np.arange(start.shape[1]))
 
         # Against a population that dies out or invades, a tangent would not show that rate.
@@ -106,21 +166,25 @@ class _Runs:
         if controls.growth and len(over):
             # A tiny seed can grow that much and then level off.
             self.bounds[over] = True
-            further = self.run(over, **self._bounds(over))
+            further = self.run(over, True, 1.0, **self._bounds(over))
             levelled = np.flatnonzero(
                 _levels_off(further, ended.lanes.motion.bound[:, over], start[:, over] == 0)
             )
             put(ended, over[levelled], take(further, levelled))
         return ended
 
-    def at_stride(self, points: np.ndarray, stride: float, dips: np.ndarray) -> Flight:
-        """Run the `points` with steps `stride` times as long, and purely relative errors in `dips` [n, points]."""
-        controls, factor = self.controls, stride**ORDER
+    def at_stride(self, points: np.ndarray, stride: float, last: Record) -> Flight:
+        """Run the `points` with steps `stride` times as long, and purely relative errors where their `last` run dipped."""
+        controls, factor, has_dipped = (
+            self.controls,
+            stride**ORDER,
+            dips(last, self.start[:, points]),
+        )
         changes = {"stride": stride, "rtol": factor * controls.rtol, "atol": factor * controls.atol}
-        ended = self.run(points, True, factor * ~dips, **changes, **self._bounds(points))
+        ended = self.run(points, True, factor * ~has_dipped, **changes, **self._bounds(points))
         # A state that is only rounding noise cannot meet a stricter floor than the usual one.
         failed = (ended.lanes.motion.phase != Phase.FINISHED) | is_suspect(self.setup, ended)
-        is_stricter = (dips.any(axis=0) | (factor < 1)) & (not self.setup.positive)
+        is_stricter = (has_dipped.any(axis=0) | (factor < 1)) & (not self.setup.positive)
         if len(lanes := np.flatnonzero(failed & is_stricter)):
             again, noise = points[lanes], max(factor, 1.0)
             put(ended, lanes, self.run(again, True, noise, **changes, **self._bounds(again)))

@@ -12,6 +12,7 @@ from ddesweep.kernels.compiled.integration.types import (
     LARGEST_BOUND,
     NOISE_SHARE,
     POWERS,
+    Blur,
     Buffers,
     Controls,
     Growth,
@@ -151,6 +152,7 @@ def starting(
             stalls=filled(0, switches),
             blinded=filled(-np.inf),
             slides=filled(0, dtype=bool),
+            blur=Blur(filled(0), *filled(0, 3, size)) if setup.has_switches else None,
         )
         motion = motion._replace(switching=switching)
     if setup.looks_up:
