@@ -179,7 +179,8 @@ def draw_tangle(random: Random, task: str, is_forced: bool = False) -> System:
         history[x] = pick(random, (0, even(random, -1, 1), f"cos({decades(random, 0.3, 10)}*T)"))
     first_order = [x for x in equations if "'" not in x]
     is_contraction = all(lag.kind in parts.CONSTANT_LAGS for lag in lags)
-    is_cheap = all(lag.is_cheap for lag in lags)
+    # The kernels of `floquet` take no solution that moves through a switch.
+    is_cheap = all(lag.is_cheap for lag in lags) and (task != "floquet" or "cos" in wave.template)
     model: dict[str, Any] = {
         "equations": equations,
         "parameters": {"g": 0.5, "tau": 1.0},

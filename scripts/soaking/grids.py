@@ -61,6 +61,9 @@ def _draw_trial(system: System, task: str, random: Random) -> Trial:
     if task == "stability":
         side = side if system.is_cheap else pick(random, (5, 16))
         settings |= pick(random, ({}, {}, {"roots": 2}, {"count_only": True}))
+    elif task == "floquet":
+        # A memory's chain may pass the kernels' eight states, and the other method is far slower.
+        side = _SIDES[task][0] if "memory" in str(system.model) else side
     elif task == "simulate":
         settings["lyapunov"] = pick(random, (0, 0, 2))
     if task in _NUDGE:
