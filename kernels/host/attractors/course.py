@@ -119,7 +119,11 @@ class _Course:
         held, self.held, setup = self.held, [], self.setups[1]
         flight, leg, periods = joined(
             [
-                (with_tangents(setup, each.flight, each.leg), each.leg, each.fates.period)
+                (
+                    with_tangents(setup, each.flight, each.leg, on_cycle=True),
+                    each.leg,
+                    each.fates.period,
+                )
                 for _, each, *_ in held
             ]
         )

@@ -184,13 +184,18 @@ def continued(
     )
 
 
-def with_tangents(setup: Setup, ended: Flight, leg: Leg) -> Flight:
-    """With as many as `setup` has. New ones are arbitrary straight lines, and leave out the absent states."""
+def with_tangents(setup: Setup, ended: Flight, leg: Leg, on_cycle: bool = False) -> Flight:
+    """Give the solutions as many tangents as `setup` has. New ones are arbitrary straight lines in the states present.
+
+    A population's tangent is relative to it unless it has a trend. `on_cycle`, only one that is gone has.
+    """
     motion, summary, _ = ended.lanes
     size, count = motion.largest.shape
     if len(motion.state) == 1 + setup.tangents:
         return ended
-    is_relative = np.isin(np.arange(size), setup.logs)[:, None] & ~has_trend(ended)
+    is_relative = np.isin(np.arange(size), setup.logs)[:, None] & ~(
+        leg.is_gone if on_cycle else has_trend(ended)
+    )
     unit = np.where(
         leg.is_gone,
         leg.largest,

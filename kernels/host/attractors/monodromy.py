@@ -14,7 +14,10 @@ from ddesweep.kernels.host.attractors.legs import Leg, continued
 from ddesweep.kernels.host.simulation.flights import Flight
 from ddesweep.kernels.host.simulation.integrator import Integrator
 
-_MOST_PERIODS = 16
+_PERIODS = (
+    16,
+    40,
+)  # the range of the most that are run, which is a quarter of the numbers sampled in each
 # At which the past is sampled. They are far more than p has coefficients, so that no fit is an accident,
 # and uneven, so that no wave hides between them.
 _LAGS = (np.arange(40) + np.random.default_rng(0).uniform(0.2, 0.8, 40)) / 40
@@ -48,7 +51,7 @@ def are_stable(
     units = flight.lanes.motion.unit
     sequence = _across_the_flow(setup, flight, leg.longest, units)[None]
     first = np.abs(sequence[0]).max(axis=1, keepdims=True)
-    for _ in range(_MOST_PERIODS):
+    for _ in range(int(np.clip(sequence[0, ..., 0].size / 4, *_PERIODS))):
         flight = integrator.run(setup, _next_period(setup, flight, periods[lanes]))
         latest = _across_the_flow(setup, flight, *take((leg.longest, units), lanes))
         sequence, motion = np.concatenate([sequence, latest[None]]), flight.lanes.motion

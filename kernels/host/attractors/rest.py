@@ -20,7 +20,7 @@ from ddesweep.kernels.status import Evidence, Regime, Status
 _WEAKLY_NONLINEAR = 0.2  # of the linear terms
 _LINEAR = 0.2  # of the decay rate: the most that the nonlinear terms may be worth
 _REACHES = (2.0, 2.0, 1.0, 1.0, 1.0, 0.5, 0.25, 0.1)  # times the solution's distance
-_SAME = 1e-9
+_SAME = 1e-9  # of a state's scale
 _AT_ZERO = 1e-9  # of the slow scale: a root there belongs to a line of equilibria
 _NEAR = 1e-5  # of a state's size
 _CALMER = 0.95
@@ -64,7 +64,9 @@ def _by_roots(
 ) -> Resting:
     """For isolated equilibria, which a solution need not have reached."""
     system, centre = system.for_few_calls(), (leg.low[-1] + leg.high[-1]) / 2
-    state, near, _ = corrected(system, centre, parameters)
+    # A solution that circles the equilibrium of an earlier leg needs no further steps of Newton's method.
+    is_round = np.all((leg.low[-1] <= known.state) & (known.state <= leg.high[-1]), axis=0)
+    state, near, _ = corrected(system, np.where(is_round, known.state, centre), parameters)
     reach = np.maximum(leg.high - state, state - leg.low)
     widest = reach.max(axis=0)
     is_near = (reach[-1] <= _NEAR * leg.scale(state)) | leg.is_gone & (state == 0)
@@ -77,8 +79,13 @@ def _by_roots(
     if is_close.any():
         bending[is_close] = _nonlinearity(system, *take((parameters, state, reach[-1]), is_close))
     worth = near.solved & (is_closing & (bending < _WEAKLY_NONLINEAR) | is_near | has_grown)
-    is_same = np.all(np.abs(state - known.state) <= _SAME * np.abs(state), axis=0)
-    if len(new := np.flatnonzero(worth & ~is_same)):
+    is_same = np.all(np.abs(state - known.state) <= _SAME * leg.scale(state), axis=0)
+    put(
+        known,
+        moved := np.flatnonzero(near.solved & ~is_same),
+        Known(state[:, moved], *np.full((2, 1), np.nan)),
+    )
+    if len(new := np.flatnonzero(worth & np.isnan(known.pace))):
         put(known, new, _rightmost(system, *take((state, parameters), new)))
     rate = np.where(worth | is_same, known.abscissa, np.nan)
     is_bound = (bending * known.pace < -_LINEAR * rate) | follows_normal_form(

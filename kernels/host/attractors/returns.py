@@ -86,16 +86,16 @@ class Pattern(NamedTuple):
 
 def pattern_of(returns: Returns, tolerance: np.ndarray) -> Pattern:
     """To within `tolerance` [solutions]."""
-    count, misfits = len(tolerance), np.full((1 + MOST_RETURNS, len(tolerance)), np.inf)
-    length, shorter = np.zeros(count, int), np.full(count, np.inf)
-    for lag in range(1, MOST_RETURNS + 1):
-        if not len(lanes := np.flatnonzero((length == 0) & (returns.number >= 2 * lag))):
-            break
-        # The latest alone rules out most, and is far cheaper.
-        misfits[lag, lanes] = _gaps(returns.marks[[0, lag]][..., lanes], 1)[0]
-        lanes = lanes[misfits[lag, lanes] <= tolerance[lanes]]
-        misfits[lag, lanes] = np.fmax.reduce(_gaps(returns.marks[: 2 * lag, :, lanes], lag))
-        found = lanes[misfits[lag, lanes] <= tolerance[lanes]]
+    length, shorter = np.zeros(len(tolerance), int), np.full(len(tolerance), np.inf)
+    # The latest return alone rules out most lengths, and is far cheaper.
+    misfits = np.fmax.reduce(np.abs(returns.marks[1 : 1 + MOST_RETURNS] - returns.marks[0]), axis=1)
+    lags = np.arange(1, 1 + len(misfits))
+    may_fit = (misfits <= tolerance) & (returns.number >= 2 * lags[:, None])
+    for lag in lags[may_fit.any(axis=1)].tolist():
+        if not len(lanes := np.flatnonzero((length == 0) & may_fit[lag - 1])):
+            continue
+        misfit = np.fmax.reduce(_gaps(returns.marks[: 2 * lag, :, lanes], lag))
+        found = lanes[misfit <= tolerance[lanes]]
         length[found] = lag
         for divisor in (each for each in range(1, lag) if len(found) and not lag % each):
             own = np.fmax.reduce(_gaps(returns.marks[: 2 * lag, :, found], divisor))
