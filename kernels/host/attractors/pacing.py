@@ -116,7 +116,7 @@ def first_leg(
     )
     flight = starting(setup, controls, parameters, None, starts.histories)
     flight.is_implicit[:] = question.method == "implicit"
-    given = question.period and setup.system.values(np, [question.period], parameters)[0]
+    given = setup.system.values(np, [question.period], parameters)[0] if question.period else None
     seasons = forcing_of(setup.system, parameters, given)
     # One season can bring any growth, so such a solution is followed as far as floats allow.
     flight.lanes.motion.bound[:, onset + seasons.slowest > 0] = LARGEST_BOUND
