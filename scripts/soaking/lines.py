@@ -189,6 +189,9 @@ def _each_line(
         point = {name: float(line[name]) for name in trial.axes}
         report.tally["points"] += 1
         if line.status:
-            trial.flag(report, line, point)
+            flag = {"status": line.status}
+            if "reason" in line:
+                flag["reason"] = decode(line.reason, line.reason.values.ravel())[0]
+            trial.flag(report, flag, point)
         else:
             yield line, point

@@ -75,9 +75,9 @@ class Trial:
             for i, place in enumerate(places)
         }
 
-    def flag(self, report: Report, point: Any, place: dict[str, float]) -> None:
+    def flag(self, report: Report, point: Known, place: dict[str, float]) -> None:
         """Count a point whose status is not `ok`."""
-        reason = f", reason {np.asarray(point['reason'])}" if "reason" in point else ""
+        reason = f", reason {point['reason']}" if "reason" in point else ""
         report.add("flagged", f"status {int(point['status'])}{reason}", self.config(), place)
 
 

@@ -123,11 +123,11 @@ def test_a_case_that_runs_out_or_crashes_is_a_failure_with_a_run_file():
 @pytest.mark.parametrize(
     ("kind", "seed"),
     [
-        ("crossings", 1),
+        ("crossings", 3),
         ("curves", 3),
         ("floquet", 0),
-        ("simulate", 4),
-        ("attractors", 4),
+        ("simulate", 2),
+        ("attractors", 7),
         ("branches", 2),
     ],
 )
