@@ -84,11 +84,11 @@ def _by_bounds(
     count, span = grid.shape[1], grid[-1] - grid[0]
     lane = np.tile(np.arange(count), len(grid))
     values = inputs(lane, grid.ravel())
-    cells = _Cells(
-        lane[count:],
-        *(np.stack([each[..., :-count], each[..., count:]]) for each in (grid.ravel(), values)),
-        _bulges(grid, values.reshape(-1, *grid.shape)).reshape(len(values), -1),
+    ends, at_ends = (
+        np.stack([each[..., :-count], each[..., count:]]) for each in (grid.ravel(), values)
     )
+    bulges = _bulges(grid, values.reshape(-1, *grid.shape)).reshape(len(values), -1)
+    cells = _Cells(lane[count:], ends, at_ends, bulges)
     extremes = [np.full((2, max(node.size, 1), count), np.nan) for node in terms.nodes]
     found, added, is_half = [], np.zeros(count, int), False
     while len(cells.lane):

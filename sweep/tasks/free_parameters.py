@@ -76,7 +76,7 @@ class FreeParameterTask(EquilibriumTask):
         negative = None if self.roots_only else self.spanned.negative_delays(whole)
         if negative is None:
             return None
-        return negative.reshape(-1, _RANGE_SAMPLES ** len(self.ranges)).any(axis=1)
+        return negative.reshape(-1, _RANGE_SAMPLES ** len(self.ranges)).max(axis=1)
 
     def check(self) -> None:
         """Done already, over the ranges."""

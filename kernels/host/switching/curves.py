@@ -87,11 +87,11 @@ def _searched(plane: Plane, audit: Audit, spacing: float) -> tuple[int, Curves |
         specials = special_points(plane, points, curve, crossing.c1, on_folds)
     each = [(points, curve, crossing, counts, np.zeros(len(curve), bool), elsewhere)]
     each += [_listed(fold, number) for number, fold in enumerate(folds, curve.max(initial=-1) + 1)]
-    points, *rest = joined(each)
-    points, specials = (
-        part._replace(place=plane.shares(part.place)) for part in (points, specials)
+    found = Curves(*joined(each), specials, intervals, audit.even_counts)
+    return Status.OK, found._replace(
+        points=found.points._replace(place=plane.shares(found.points.place)),
+        specials=specials._replace(place=plane.shares(specials.place)),
     )
-    return Status.OK, Curves(points, *rest, specials, intervals, audit.even_counts)
 
 
 def _listed(

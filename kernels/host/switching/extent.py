@@ -72,7 +72,7 @@ def extent(family: Family) -> tuple[np.ndarray, np.ndarray]:
     cause = np.where(unresolved, status, Status.OK).max(axis=0)
     status = np.select(
         [~features.is_complete, absent, has_failed | ~present.any(axis=0), in_one_piece],
-        [Reason.TOO_MANY_FEATURES, status.max(axis=0), cause, Status.OK],
+        [Reason.TOO_MANY_FEATURES, status.max(axis=0), cause, np.array(Status.OK)],
         Reason.EQUILIBRIUM_JUMPS,
     )
 
