@@ -50,11 +50,11 @@ def only_observed(dataset: xr.Dataset) -> xr.DataArray:
     return is_named & (evidence is not None and evidence == Evidence.OBSERVED)
 
 
-def _hatch_observed(ax: Axes, plane: xr.Dataset) -> list[Any]:
-    """Hatch the cells whose regime was only observed, and return the legend's entry for that."""
+def _hatch_observed(ax: Axes, plane: xr.Dataset, mesh: Any) -> list[Any]:
+    """Hatch the cells of `mesh` whose regime was only observed, and return the legend's entry for that."""
     if not (is_observed := only_observed(plane).values).any():
         return []
-    corners = ax.collections[-1].get_coordinates()
+    corners = mesh.get_coordinates()
     rows, columns = np.nonzero(is_observed.T)
     cells = np.stack(
         [corners[rows + i, columns + j] for i, j in ((0, 0), (0, 1), (1, 1), (1, 0))], 1
@@ -69,6 +69,6 @@ def regime_map(ax: Axes, plane: xr.Dataset) -> list[Any]:
     """Returns its legend's entries."""
     regime = np.where(plane["status"] == Status.OK, plane["regime"], np.nan)
     colours = mpl.colors.ListedColormap(list(COLOURS.values()))
-    shade(ax, plane, regime, cmap=colours, vmin=-0.5, vmax=len(Regime) - 0.5)
+    mesh = shade(ax, plane, regime, cmap=colours, vmin=-0.5, vmax=len(Regime) - 0.5)
     shown = [regime_entry(code) for code in Regime if np.any(regime == code)]
-    return shown + _hatch_observed(ax, plane) + mark_unanswered(ax, plane)
+    return shown + _hatch_observed(ax, plane, mesh) + mark_unanswered(ax, plane)

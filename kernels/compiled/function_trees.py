@@ -120,13 +120,14 @@ class _Rewriter:
             for name, value in zip(names, (*traced.consts, *arguments), strict=True)
         }
 
+        def value_of(name: Any) -> tuple[np.ndarray, int]:
+            aval = name.aval
+            return (
+                (np.asarray(name.val, aval.dtype), 0) if isinstance(name, Literal) else known[name]
+            )
+
         def read(names: Sequence[Any]) -> tuple[list[np.ndarray], int]:
-            pairs = [
-                (np.asarray(name.val, name.aval.dtype), 0)
-                if isinstance(name, Literal)
-                else known[name]
-                for name in names
-            ]
+            pairs = list(map(value_of, names))
             return [value for value, _ in pairs], max((each for _, each in pairs), default=0)
 
         for step in traced.jaxpr.eqns:

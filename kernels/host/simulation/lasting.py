@@ -127,7 +127,7 @@ def is_endless(
 
     Those rates are known to that relative `tolerance`.
     """
-    endless = ~drift.any(axis=0)
+    endless = np.count_nonzero(drift, axis=0) == 0
     if len(moving := np.flatnonzero(~endless)):
         found = dependence_on_drift(system, *take((parameters, drift), moving), tolerance)
         endless[moving] = found.is_recurrent & np.isfinite(found.frequencies).all(axis=0)
@@ -141,7 +141,7 @@ def is_symmetry(
 
     The shift is known to that relative `tolerance`, and `around` is as in `least_periods`.
     """
-    holds = ~shift.any(axis=0)
+    holds = np.count_nonzero(shift, axis=0) == 0
     if not len(moving := np.flatnonzero(~holds)):
         return holds
     turns, is_recurrent = dependence_on_drift(system, *take((parameters, shift), moving), tolerance)
@@ -163,7 +163,7 @@ def is_continuous_symmetry(
     system: System, parameters: np.ndarray, drift: np.ndarray, around: np.ndarray, tolerance: float
 ) -> np.ndarray:
     """[points]: as `is_symmetry`, for every multiple of `drift` [n, points]."""
-    holds = ~drift.any(axis=0)
+    holds = np.count_nonzero(drift, axis=0) == 0
     if not len(moving := np.flatnonzero(~holds)):
         return holds
     frequencies, is_recurrent = dependence_on_drift(
