@@ -55,8 +55,9 @@ def check_cycles(question: Question, finisher: Finisher, ended: Ended, signs: Si
     fates.forget(is_given_up)
     if (is_due := is_unsure & ~is_probed).any():
         set_anchors(signs.returns, notes, is_due)
-        # A population must stay positive, and any other state may be passing through zero.
-        sizes = np.where(question.setup.positive | leg.is_running, leg.final, leg.size)
+        # A state that keeps its sign must go on doing so. Any other may be passing through zero just now.
+        changes_sign = (leg.low.min(axis=0) < 0) & (leg.high.max(axis=0) > 0)
+        sizes = np.where(changes_sign & ~leg.is_running, leg.size, leg.final)
         nudge(question.setup, flight, is_due, NUDGE * relative_swing(leg) * sizes)
     notes.probes[:] = np.where(is_unsure & ~is_given_up, notes.probes + 1, 0)
     notes.tightenings[is_cycle] = 0

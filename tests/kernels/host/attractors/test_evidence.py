@@ -154,3 +154,13 @@ def test_a_count_from_few_starts_is_flagged():
     equations = {"x": "-a*x(t - 1)*(1 + x)"}
     result = attractors(equations, {"x": 0}, {"a": [np.pi / 2 - 1e-9]}, histories=8, budget=30)
     assert meanings(result.reason) == ["few_starts_decided"]
+
+
+@slow
+def test_a_perturbation_keeps_a_rare_infection_positive():
+    """Between its outbreaks I is under 1e-6. The conserved total rules out the multipliers."""
+    given = {"axes": {"immunity": [20, 30]}}
+    result = run("delayed_sir", task="attractors", **given)
+    plain = run("delayed_sir", task="simulate", simulate={"rtol": 1e-10, "lyapunov": 0}, **given)
+    assert meanings(result.evidence) == ["observed"] * 2
+    assert result.period.values == pytest.approx(plain.period.values, rel=1e-5)
