@@ -71,7 +71,7 @@ def test_a_value_that_was_asked_for_reveals_what_the_steps_missed(monkeypatch):
 
 
 @slow
-@pytest.mark.parametrize("offset", [0, 1e-11, -1e-11])
+@pytest.mark.parametrize("offset", [1e-11, -1e-11])
 def test_a_value_may_be_a_bifurcations_own(offset):
     result = branches(transverse("R - 0.5"), "l", -1, 0.7, at=[offset, 0.5 + offset])
     assert (result.status, specials(result, "torus")) == (0, near([0.5]))

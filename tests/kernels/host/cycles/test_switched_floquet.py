@@ -46,8 +46,10 @@ def test_a_switch_that_is_in_step_with_the_search_for_it():
 def test_no_batched_answer_stands_on_a_mesh_that_misses_the_period(monkeypatch, spoil):
     edges = direct._Meshes.edges
     monkeypatch.setattr(direct._Meshes, "edges", lambda *given: spoil(edges(*given)))
+    monkeypatch.setattr(direct, "_MESH_SIZES", (8,))  # each size costs a compilation
     monkeypatch.setattr("ddesweep.tasks.floquet._WORTH_COMPILING", 0)
     monkeypatch.setattr("ddesweep.kernels.host.cycles.batches.WORTH_A_KERNEL", 1)
+    monkeypatch.setattr("ddesweep.kernels.host.cycles.batches.MOST_INTERVALS", 8)
     assert_lambert(floquet(gated("1"), 1, axes={"a": [-2, 1], "b": [-3, 2]}))
 
 
