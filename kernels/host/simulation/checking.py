@@ -39,6 +39,7 @@ _FINEST_GOAL = 1e-4  # a run must keep half the digits of its rtol, and never mo
 _PARTED = 0.1  # of a scale, or of a period: beyond this, a gap no longer grows with the error
 _PROGRESS = 4  # a gap that a tighter pair of runs has not cut by this factor has stalled
 _MOST_STALLS = 2
+_VERDICT = ("regime", "period", "peaks_per_period")
 _OFFSET = 30  # times its variation: a state so large loses a whole tightening's worth of accuracy
 _MANY_PEAKS, _FEWEST_PEAKS = 128, 8  # in which a phase could slip by a whole turn; in a motion
 _STRETCHING = 1  # exponent × the window's length: more than a zero exponent shows
@@ -84,9 +85,14 @@ def check_results(
     scales = scales_of(setup, controls, parameters[:, points], record, rtol)
     coarse = _with_regimes(setup, controls, scales, looser, fine, report)
     past = _Progress(points, np.full(record.final.shape, np.inf), np.zeros(len(points), int))
+    earlier = take({name: results[name] for name in _VERDICT}, points)
     while True:
         error, holds, past = _judge(setup, controls, scales, coarse, fine, past, ratio, rtol)
         results["error"][past.points] = np.maximum(error, _rounding(setup, ended, scales))
+        # A tighter run asks more of a cycle or a torus before it names one. Where it agrees, the name stands.
+        is_named = np.isin(earlier["regime"], (Regime.PERIODIC, Regime.QUASI_PERIODIC))
+        stands = holds & is_named & (fine.regime == Regime.UNDECIDED)
+        put({name: results[name] for name in _VERDICT}, past.points[stands], take(earlier, stands))
         ratio = _RATIOS[1]
         is_hopeless = ~holds & (_is_last(rtol) | (past.stalls >= _MOST_STALLS))
         without_answers(results, past.points[is_hopeless], Reason.RUNS_DISAGREE)
@@ -97,13 +103,16 @@ def check_results(
             return
         rtol /= ratio
         ended = rerun(past.points, (rtol / controls.rtol) ** (1 / ORDER), coarse.record)
-        found = report(ended)
+        found, earlier = (
+            report(ended),
+            take({name: results[name] for name in _VERDICT}, past.points),
+        )
         put(results, past.points, found)
         is_good = (found["status"] == Status.OK) & (ended.lanes.motion.phase == Phase.FINISHED)
         without_answers(results, past.points[~is_good], Reason.TIGHTER_RUN_FAILED)
         if not is_good.any():
             return
-        ended, found, coarse, past = take((ended, found, coarse, past), is_good)
+        ended, found, earlier, coarse, past = take((ended, found, earlier, coarse, past), is_good)
         fine = _Run(record_of(setup, controls, ended), found["regime"], found["period"])
         scales = scales_of(setup, controls, parameters[:, past.points], fine.record, rtol)
 

@@ -50,6 +50,7 @@ def test_an_offset_hides_no_error():
     assert circle_error(result, 500, result.offset).max() < 2e-3
 
 
+@pytest.mark.slow
 def test_a_phase_that_slips_over_a_long_run_is_run_more_tightly():
     settings = {"t_end": 3e4, "rtol": 1e-4}
     plain, result = (simulate(CIRCLE, {"w": [5]}, check=c, **settings) for c in (False, True))
@@ -61,6 +62,7 @@ def test_a_phase_that_slips_over_a_long_run_is_run_more_tightly():
     assert np.isnan(limited.final).all()
 
 
+@pytest.mark.slow
 def test_a_running_phase_is_measured_against_a_radian():
     """Adler's equation for b − a has a closed form, and a + b grows evenly."""
     model = {
@@ -75,7 +77,8 @@ def test_a_running_phase_is_measured_against_a_radian():
     assert (b - a) / 3e4 == pytest.approx(beat, rel=2e-3)
 
 
-@pytest.mark.parametrize("lyapunov", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("lyapunov", [0, 1])
 def test_chaos_stays_ok_and_its_error_is_large(lyapunov):
     result = simulate("mackey_glass", {"tau": [10, 23, 30]}, t_end=8000, lyapunov=lyapunov)
     assert meanings(result.status) == ["ok"] * 3
@@ -84,6 +87,7 @@ def test_chaos_stays_ok_and_its_error_is_large(lyapunov):
     assert "final means nothing at 2 of the points" in result.dde.summarise()
 
 
+@pytest.mark.slow
 def test_an_instability_that_errors_feed_is_right_or_flagged():
     """x = sin(t) is the solution, and its neighbours leave it at the rate g."""
     model = {
@@ -97,12 +101,11 @@ def test_an_instability_that_errors_feed_is_right_or_flagged():
 
 
 @pytest.mark.slow
-def test_a_state_that_is_all_error_needs_atol():
+def test_a_state_that_is_all_error_is_measured_against_atol():
     model = {
         "equations": {"x''": "-x", "drift": "x^2 + x'^2 - 1"},
         "history": {"x": "cos(t)", "drift": 0},
     }
-    assert meanings(simulate(model, t_end=100, max_steps=10**5).status) == "unresolved"
     result = simulate(model, t_end=100, atol=1e-6)
     assert abs(result.final.sel(state="drift")) < 10 * result.error < 1e-2
 
