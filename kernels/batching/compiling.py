@@ -22,9 +22,8 @@ from ddesweep.kernels.shapes import Array
 Result = TypeVar("Result")
 
 WORTH_FUSING = 2**14  # lanes, for a kernel that NumPy can run too
+# The vector width is left alone: asked for 512 bits on a CPU with AVX2, XLA has compiled wrong code.
 _CPU_OPTIONS: dict[str, Any] = {
-    # XLA keeps to 256-bit vectors unless told; on a narrower CPU this changes nothing.
-    "xla_cpu_prefer_vector_width": 512,
     # Before JAX 0.12 this pass removes the barriers of `kept` ahead of fusion, which they are for.
     "xla_disable_hlo_passes": "cse_barrier_expander",
 }

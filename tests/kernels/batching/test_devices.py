@@ -145,6 +145,27 @@ def test_the_compiler_as_users_have_it(tmp_path, task):
         np.testing.assert_allclose(result.final, -0.5, atol=1e-5)
 
 
+@pytest.mark.slow
+def test_a_network_with_an_integral_as_users_have_it_compiled(tmp_path):
+    """With vectors wider than the processor's, XLA gives this model rates that are not zero at rest."""
+    late = "atan(integral(log(x[j](t - s)), s, 0.9, 1.1)/0.2)"
+    model = {
+        "indices": {"i": 7, "j": 7},
+        "equations": {
+            "x[i]": f"x[i]*(-0.5*log(x[i]) - k*sum(j, cos(i - 2*j)*{late}))",
+            "y": "25*y*(log(x[0]) - log(y))",
+        },
+        "parameters": {"k": 0.1},
+        "equilibrium": {"x[i]": 1, "y": 1},
+    }
+    (tmp_path / "ring.yaml").write_text(json.dumps(model))
+    plain = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    assert finish(start("run", "model=ring.yaml", "out=a.zarr", env=plain, cwd=tmp_path))[0] == 0
+    result = ddesweep.open(tmp_path / "a.zarr")
+    assert result.status == 0
+    np.testing.assert_array_equal(result.equilibrium, 1)
+
+
 def test_every_kernel_exports_for_cuda_with_no_callback_and_no_eig(monkeypatch):
     modules, call = {}, compiling.Compiled.__call__
 
