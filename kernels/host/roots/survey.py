@@ -21,6 +21,7 @@ _FIRST_RATIO = 2.0  # of the ends of the first stretches
 _MOST_PARTS = 8
 _SHARED_SAMPLES = 2**20  # that all lanes hold at one time
 _ENTRIES_AT_A_TIME = 2**17
+_WORTH_LAPACK = 24  # states, from where it eliminates faster than NumPy does across the stretches
 
 
 class Survey(NamedTuple):
@@ -171,9 +172,26 @@ def remainder(bound: np.ndarray) -> np.ndarray:
 
     That is so exactly if elimination on I − M, with no exchanges, meets only positive pivots.
     """
+    if bound.shape[-1] >= _WORTH_LAPACK:
+        return _remainder_by_lapack(bound)
     rest, total = np.moveaxis(bound, 0, -1).copy(), -np.einsum("...ii", bound)
     while len(rest):
         total -= np.log1p(-rest[0, 0])
         rest[1:, 1:] += rest[1:, :1] * (rest[0, 1:] / (1 - rest[0, 0]))
         rest = rest[1:, 1:]
     return total
+
+
+def _remainder_by_lapack(bound: np.ndarray) -> np.ndarray:
+    """As `remainder`, for large matrices.
+
+    The spectral radius of M ≥ 0 is under 1 if M·x < x for some x > 0 (Collatz and Wielandt), and then
+    x = (I − M)⁻¹·(1, …, 1) is such a vector.
+    """
+    identity = np.eye(bound.shape[-1])
+    sign, log_size = np.linalg.slogdet(identity - bound)
+    is_regular = (sign > 0) & np.isfinite(log_size)
+    gap = np.where(is_regular[:, None, None], identity - bound, identity)
+    vector = np.linalg.solve(gap, np.ones(len(identity)))
+    shrinks = np.all((vector > 0) & (np.einsum("sij,sj->si", bound, vector) < vector), axis=1)
+    return np.where(is_regular & shrinks, -log_size - np.einsum("...ii", bound), np.nan)
