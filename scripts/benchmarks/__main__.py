@@ -33,6 +33,7 @@ BENCHMARKS = {
     "neutral": "delay_charts.neutral",
     "distributed": "delay_charts.distributed",
     "kinds": "delay_runs.against_jitcdde",
+    "checks": "checks.beside_the_last_release",
     "gpu": "devices.against_the_cpu",
     "problems": "delay_problems.errors",
 }

@@ -1,9 +1,5 @@
 """Maps of attractors: their time beside `simulate` of version 0.1, and their verdicts beside long plain runs."""
 
-import subprocess
-import tarfile
-from io import BytesIO
-from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
@@ -11,7 +7,7 @@ import xarray as xr
 from soaking.fates import disagreement
 
 import ddesweep
-from benchmarks.measuring import report, timed, whole_process
+from benchmarks.measuring import report, timed, unpack_release, whole_process
 from ddesweep.analysis.plotting import save_figure
 from ddesweep.kernels.status import Regime
 
@@ -48,21 +44,8 @@ PLANES = {
 }
 
 
-def _first_release(folder: str) -> str:
-    """A path from which it can be imported."""
-    root, package = Path(__file__).parents[2], Path(folder, "ddesweep")
-    archive = subprocess.run(
-        ["git", "archive", _FIRST_RELEASE], cwd=root, capture_output=True, check=True
-    )
-    with tarfile.open(fileobj=BytesIO(archive.stdout)) as files:
-        files.extractall(Path(folder, "source"), filter="data")
-    Path(folder, "source", "sweep").rename(package)
-    for name in ("kernels", "analysis", "conf"):
-        Path(folder, "source", name).rename(package / name)
-    return folder
-
-
-def _undecided(result: xr.Dataset) -> str:
+def undecided_share(result: xr.Dataset) -> str:
+    """The share of the points that have no regime, as text."""
     return f"{float((result.regime == Regime.UNDECIDED).mean()):.1%} undecided or flagged"
 
 
@@ -85,10 +68,12 @@ def li_plane() -> None:
             )
             each = cost.seconds / result.status.size
             text = f"{cost.seconds:.1f} s, {each * 1e3:.1f} ms a point, {cost.peak_gb:.2f} GB"
-            report(label, f"{text}; {_undecided(result)}")
+            report(label, f"{text}; {undecided_share(result)}")
             return each, result
 
-        before, old = process("simulate 0.1, 32×24", "simulate", (32, 24), _first_release(folder))
+        before, old = process(
+            "simulate 0.1, 32×24", "simulate", (32, 24), unpack_release(_FIRST_RELEASE, folder)
+        )
         now, _ = process("simulate, 32×24", "simulate", (32, 24))
         ours, result = process("attractors, 125×93", "attractors", (125, 93))
     report("times faster", f"simulate {before / now:.1f}×, attractors {before / ours:.1f}×")
@@ -125,5 +110,5 @@ def other_planes() -> None:
             f"{at}: {fault}" for at in places if (fault := disagreement(sample[at], plain[at]))
         ]
         compared = int(((sample.regime > 0) & (plain.regime > 0)).sum())
-        text = f"{seconds / _SIDE**2 * 1e3:.1f} ms a point; {_undecided(result)}"
+        text = f"{seconds / _SIDE**2 * 1e3:.1f} ms a point; {undecided_share(result)}"
         report(name, "\n  ".join([f"{text}; {len(faults)} of {compared} verdicts differ", *faults]))

@@ -4,9 +4,11 @@ import os
 import platform
 import subprocess
 import sys
+import tarfile
 import time
 from collections.abc import Callable, Collection, Sequence
 from importlib.metadata import version
+from io import BytesIO
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -75,6 +77,18 @@ def whole_process(
     if done.returncode != status:
         raise RuntimeError(done.stderr)
     return Cost(time.perf_counter() - began, int(done.stdout) * 1024 / 1e9)
+
+
+def unpack_release(commit: str, folder: str) -> str:
+    """Write the package as it was at `commit` into `folder`, and return the path to import it from."""
+    root, package = Path(__file__).parents[2], Path(folder, "ddesweep")
+    archive = subprocess.run(["git", "archive", commit], cwd=root, capture_output=True, check=True)
+    with tarfile.open(fileobj=BytesIO(archive.stdout)) as files:
+        files.extractall(Path(folder, "source"), filter="data")
+    Path(folder, "source", "sweep").rename(package)
+    for name in ("kernels", "analysis", "conf"):
+        Path(folder, "source", name).rename(package / name)
+    return folder
 
 
 def report(label: str, text: str) -> None:
