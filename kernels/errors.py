@@ -22,6 +22,13 @@ class CoarseRuleError(Exception):
         self.share = share
 
 
+class SpotCheckError(DdesweepError):
+    """The plain method disagrees with a fast path, so none of the block's results can stand."""
+
+    def __init__(self, difference: str) -> None:
+        super().__init__(f"the plain method disagrees with the fast one: {difference}")
+
+
 class ModelError(InputError):
     """A model that cannot be read, or does not suit the task."""
 

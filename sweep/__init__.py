@@ -14,13 +14,13 @@ from ddesweep.kernels.errors import (
 if TYPE_CHECKING:
     from ddesweep.analysis.opening import open_store as open  # noqa: A004
     from ddesweep.analysis.profiles import cycle
-    from ddesweep.api import equilibria, roots, run, trajectory
+    from ddesweep.api import equilibria, recheck, roots, run, trajectory
 
 # Imported on first use, so that `import ddesweep` and `--help` load neither JAX nor xarray.
 _LAZY = {
     "cycle": ("analysis.profiles", "cycle"),
     "open": ("analysis.opening", "open_store"),
-    **{name: ("api", name) for name in ("equilibria", "roots", "run", "trajectory")},
+    **{name: ("api", name) for name in ("equilibria", "recheck", "roots", "run", "trajectory")},
 }
 
 __all__ = [
@@ -32,6 +32,7 @@ __all__ = [
     "cycle",
     "equilibria",
     "open",
+    "recheck",
     "roots",
     "run",
     "trajectory",

@@ -11,6 +11,8 @@ from ddesweep.config.sweep import Sweep
 if TYPE_CHECKING:
     import xarray as xr
 
+    from ddesweep.rechecking.stores import Recheck
+
 _LOADED_BYTES = 2**27
 _FOR_THE_COMMAND = ("launcher", "mode", "hydra_logging", "job_logging", "verbose")
 
@@ -76,6 +78,21 @@ def equilibria(
     from ddesweep.checking.equilibria import equilibria_for
 
     return equilibria_for(problem, count)
+
+
+def recheck(result: Any, points: int = 32, *, model: Any = None) -> "Recheck":
+    """Recompute a sample of a result, or of the store at that path, by the plain method.
+
+    Returns how many `points` were recomputed, and the `disagreements` among them. A model that is a
+    JAX function must be given again as `model`, since a result holds no code.
+    """
+    import xarray as xr
+
+    from ddesweep.analysis.opening import open_store
+    from ddesweep.rechecking.stores import recheck_result
+
+    dataset = result if isinstance(result, xr.Dataset) else open_store(result)
+    return recheck_result(dataset, points, model, shows_progress=False)
 
 
 def _point(

@@ -90,6 +90,11 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     status.add_argument(
         "--verify", action="store_true", help="check every chunk against its checksum"
     )
+    recheck = command("recheck", "recompute a sample of a store by the plain method")
+    recheck.add_argument("store")
+    recheck.add_argument(
+        "--points", type=int, default=32, metavar="N", help="how many; by default 32"
+    )
     plot = command("plot", "draw a store's figure")
     plot.add_argument("store")
     plot.add_argument(

@@ -120,6 +120,10 @@ class Layout:
         at = self.blocks.position(number)
         return [name for name in self.variables if sum(self.of_axes(name, at)) == sum(at)]
 
+    def is_shared(self, name: str) -> bool:
+        """Whether several blocks have the same chunk of a variable, which lacks some of the axes."""
+        return math.prod(self.of_axes(name, self.blocks.counts)) < len(self.blocks)
+
     def bytes_of(self, name: str) -> int:
         """A whole variable's size, uncompressed."""
         return self.variables[name].point_bytes * math.prod(self.of_axes(name, self.blocks.shape))

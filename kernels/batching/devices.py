@@ -5,6 +5,7 @@ import queue
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from importlib.util import find_spec
 from typing import Any
@@ -16,6 +17,7 @@ from ddesweep.kernels.batching.lanes import Tree
 from ddesweep.kernels.errors import InputError
 
 _FIRST_USE = threading.Lock()
+_IS_PLAIN = ContextVar("is_plain", default=False)
 
 
 def gpus(wanted: str) -> list[Any]:
@@ -53,6 +55,17 @@ def using(wanted: str) -> Iterator[None]:
             idle.put(device)
 
 
+@contextmanager
+def plainly() -> Iterator[None]:
+    """Send this thread's kernels to the CPU, and have XLA compile them in place of our own compiler."""
+    before = _IS_PLAIN.set(True)
+    try:
+        with using("cpu"):
+            yield
+    finally:
+        _IS_PLAIN.reset(before)
+
+
 def keep_off_accelerators(wanted: str) -> None:
     """With `device=cpu`, JAX then starts none in this process. It would claim most of a GPU's memory."""
     if wanted == "cpu":
@@ -84,7 +97,8 @@ def current() -> Any:
 
 def may_fuse() -> bool:
     """Whether this thread's kernels may be compiled by `fusion`, in place of XLA."""
-    return gpu_memory() is None and os.environ.get("DDESWEEP_FUSE") != "off"
+    is_off = _IS_PLAIN.get() or os.environ.get("DDESWEEP_FUSE") == "off"
+    return gpu_memory() is None and not is_off
 
 
 def gpu_memory() -> int | None:

@@ -2,4 +2,9 @@
 
 from ddesweep.kernels.status import Status
 
-REASONS: dict[str, tuple[Status, str]] = {}
+REASONS: dict[str, tuple[Status, str]] = {
+    "SPOT_CHECK": (
+        Status.UNRESOLVED,
+        "the plain method disagreed in this block; report that, and run with DDESWEEP_FUSE=off device=cpu overwrite=true",
+    ),
+}

@@ -30,6 +30,7 @@ class Outcome(NamedTuple):
     error: str | None = None
     trace: str = ""
     fatal: bool = False  # every other call would fail the same way
+    caution: str = ""  # for the user, of a call that succeeded
 
 
 def outcomes(

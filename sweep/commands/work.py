@@ -6,8 +6,7 @@ from ddesweep.analysis.opening import open_store
 from ddesweep.checking.run import check_run
 from ddesweep.clusters.job_array import FINISHED, from_ranges
 from ddesweep.computing.runner import execute
-from ddesweep.config.data_files import is_path, with_data
-from ddesweep.config.sweep import Sweep
+from ddesweep.config.stored import stored_settings
 from ddesweep.kernels.errors import InputError
 
 
@@ -17,15 +16,7 @@ def main(options: Namespace) -> None:
         blocks = from_ranges(options.blocks)[options.share - 1 :: options.shares]
     except ValueError:
         raise InputError("work: expected --blocks=0-3,7-9 and a positive --shares.") from None
-    stored = open_store(options.store).attrs["config"]
-    model = stored["model"]  # a store is data: it names no file to read
-    if not isinstance(model, dict) or with_data(model, is_path) != with_data(
-        model, lambda _: False
-    ):
-        raise InputError(
-            f"{options.store} does not hold a resolved run. Start it with ddesweep submit."
-        )
-    (job,) = Sweep(stored).jobs
+    settings = stored_settings(open_store(options.store).attrs["config"])
     here = {"out": options.store, "device": options.device, "progress": False}
-    run = check_run(job.settings | here | {"cluster": {"workers": options.workers}})
+    run = check_run(settings | here | {"cluster": {"workers": options.workers}})
     print(f"{FINISHED} {execute(run, blocks)[1]:,} points")

@@ -18,7 +18,7 @@ from ddesweep.clusters.local import fitted
 from ddesweep.computing.wall_time import check_wall_time
 from ddesweep.computing.worker import Work, one_blas_thread, prepare
 from ddesweep.kernels.batching.devices import confined
-from ddesweep.kernels.errors import IncompleteRunError
+from ddesweep.kernels.errors import IncompleteRunError, warn
 from ddesweep.storage.store import claimed
 
 
@@ -62,7 +62,7 @@ def _computed(run: Run, layout: Layout, todo: Sequence[int]) -> Iterator[Outcome
     work = Work(run.task, layout, device, out and str(absolute(out)))
     cluster = fitted(run.cluster, len(todo), device, out)
     resume = " Finished blocks are saved: run the same command again to resume." if out else ""
-    failures = []
+    failures, is_cautioned = [], False
     bar = tqdm(
         total=run.task.problem.size,
         initial=run.task.problem.size - sum(map(blocks.points, todo)),
@@ -74,6 +74,9 @@ def _computed(run: Run, layout: Layout, todo: Sequence[int]) -> Iterator[Outcome
     with bar, one_blas_thread(), closing(outcomes(cluster, work, todo)) as arriving:
         for outcome in arriving:
             if outcome.error is None:
+                if outcome.caution and not is_cautioned:  # the summary counts the rest
+                    warn(outcome.caution)
+                    is_cautioned = True
                 bar.update(blocks.points(outcome.number))
                 yield outcome
             elif outcome.fatal:

@@ -17,9 +17,10 @@ from ddesweep.analysis.store.blocks import Block, Blocks, shape_of
 from ddesweep.analysis.store.layout import REASON, Layout
 from ddesweep.clusters.feeding import Outcome
 from ddesweep.kernels.batching.devices import keep_off_accelerators, using
-from ddesweep.kernels.errors import CoarseRuleError, DdesweepError
-from ddesweep.kernels.reasons import status_of
+from ddesweep.kernels.errors import CoarseRuleError, DdesweepError, SpotCheckError
+from ddesweep.kernels.reasons import Reason, status_of
 from ddesweep.kernels.status import Status
+from ddesweep.rechecking.spot_checks import spot_check
 from ddesweep.storage.saving import save_block
 from ddesweep.tasks.base import Task
 
@@ -43,19 +44,21 @@ class Work:
     device: str
     out: str | None = None
     driver: str = field(default_factory=_this_process)
+    spot_checks: bool = True
 
     def __call__(self, number: int) -> Outcome:
         """Computes and saves one block. It is safe to do twice, and at the same time."""
         _limit_for_good(self.driver, self.device)
         _keep_freed_memory()
-        chunks = None
+        chunks, caution = None, ""
         for _ in range(_TRIES):
             try:
-                chunks = chunks or self.chunks(number)
+                if chunks is None:
+                    chunks, caution = self._checked_chunks(number)
                 if self.out is None:
-                    return Outcome(number, chunks)
+                    return Outcome(number, chunks, caution=caution)
                 save_block(self.layout, self.out, number, chunks)
-                return Outcome(number)
+                return Outcome(number, caution=caution)
             except DdesweepError as error:
                 return Outcome(number, error=str(error).rstrip("."), fatal=True)
             except Exception as error:  # whatever it is, the other blocks go on
@@ -64,6 +67,28 @@ class Work:
                     return Outcome(number, error=cause, fatal=True)
                 cause, trace = f"{type(error).__name__}: {error}", traceback.format_exc()
         return Outcome(number, error=cause, trace=trace)
+
+    def _checked_chunks(self, number: int) -> tuple[dict[str, np.ndarray], str]:
+        """The block's chunks, and a caution if it failed its spot check, so that they hold no answers."""
+        try:
+            return self.chunks(number), ""
+        except SpotCheckError as error:
+            caution = f"block {number} is flagged, since {error}"
+        layout, block = self.layout, self.layout.blocks[number]
+        chunks = {
+            name: np.full(layout.shape_over(name, shape_of(block)), variable.fill, variable.dtype)
+            for name in layout.owned(number)
+            for variable in [layout.variables[name]]
+        }
+        for name in chunks:
+            if layout.variables[name] == REASON:
+                chunks[name][...] = Reason.SPOT_CHECK
+        chunks["status"][...] = status_of(Reason.SPOT_CHECK)
+        # Other blocks rely on the variables that they share with this one, and check those themselves.
+        if shared := [name for name in chunks if layout.is_shared(name)]:
+            unchecked = replace(self, spot_checks=False)
+            chunks |= unchecked._in_parts(block, self.task.block_points()[1], shared)
+        return chunks, caution
 
     def chunks(self, number: int) -> dict[str, np.ndarray]:
         """The chunks that a block owns. A large block is computed in parts."""
@@ -94,13 +119,15 @@ class Work:
             # A failed lane is NaN until its status says so.
             with using(self.device), np.errstate(all="ignore"):
                 flat = task.compute(part)
+                if (negative := task.negative_delays(part)) is not None:
+                    self._blank(flat, negative)
+                if self.spot_checks:
+                    spot_check(task, part, flat)
         except CoarseRuleError as error:
             if error.share < 0.5 and points >= _WORTH_CUTTING and task.system.nodes > _CHEAP_NODES:
                 return self._in_parts(part, points // 4, self.layout.variables)
             finer = replace(self, task=_finer(task))
             return finer._in_parts(part, finer.task.block_points()[1], self.layout.variables)
-        if (negative := task.negative_delays(part)) is not None:
-            self._blank(flat, negative)
         codes = flat["status"].astype(np.int8, copy=False)
         flat["status"] = status_of(codes) if codes.any() else codes
         return {

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ddesweep.kernels.batching.lanes import parts, put, take
+from ddesweep.kernels.errors import SpotCheckError
 from ddesweep.kernels.host.equilibria.anchor import Branch
 from ddesweep.kernels.host.equilibria.newton import corrected, is_on_one_sheet, local, settled
 from ddesweep.kernels.host.equilibria.route import Equilibria, Route
@@ -12,6 +13,8 @@ from ddesweep.kernels.status import Status
 _LANES = 8192
 _WORTH_INTERPOLATING = 1024
 _POST_SPACING = 48
+_SPOTS = np.array([0.17, 0.53, 0.89])  # how far along the lanes those are that are spot-checked
+_SAME_STATE = 1e-6  # of its size: more than rounding leaves of an ill-conditioned equilibrium
 
 
 def follow(
@@ -64,7 +67,10 @@ def _fill_from_neighbours(
     branch: Branch, parameters: np.ndarray, result: Equilibria, at_pole: int
 ) -> None:
     """Follows a few lanes. One that lies on a short, nearly straight stretch of the branch between two
-    of those needs only Newton's method, and gets the state that its own path would have."""
+    of those needs only Newton's method, and gets the state that its own path would have.
+
+    A few lanes are reached both ways, and `SpotCheckError` is raised if they get two equilibria.
+    """
     count = parameters.shape[1]
     moving = np.flatnonzero(np.ptp(parameters, axis=1) > 0)
     steps = np.diff(parameters[moving], axis=1) != 0
@@ -72,7 +78,9 @@ def _fill_from_neighbours(
     posts = np.unique(np.concatenate([np.arange(0, count, _POST_SPACING), row_ends, [count - 1]]))
     if not len(moving) or len(posts) > count // 2:
         return
-    put(result, posts, follow(branch, take(parameters, posts), at_pole))
+    spots = np.setdiff1d((_SPOTS * count).astype(int), posts)
+    followed = follow(branch, take(parameters, np.append(posts, spots)), at_pole)
+    put(result, posts, take(followed, slice(len(posts))))
     at, ends = take((parameters, result.state), posts)
     behind = np.roll(ends, 1, axis=1)
     # Posts on two sheets are close in size if the state has an offset.
@@ -100,3 +108,7 @@ def _fill_from_neighbours(
         )
         good = np.flatnonzero(solved & straight & is_joined[right] & (share > 0) & (share < 1))
         put(result, lanes[good], Equilibria(take(state, good), np.zeros(len(good), np.int8)))
+    state, plain = result.state[:, spots], followed.state[:, len(posts) :]
+    allowed = slight + _SAME_STATE * np.abs(plain)
+    if np.any(np.abs(state - plain) > allowed):
+        raise SpotCheckError("an interpolated equilibrium is not the one that continuation reaches")

@@ -1,6 +1,7 @@
 """Takes points to their ends, by whichever method and with as much history as each turns out to need."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ddesweep.kernels.compiled.integration.types import POWERS, Implicit, Phase,
 from ddesweep.kernels.host.simulation.audit import Audit
 from ddesweep.kernels.host.simulation.flights import Flight, lengths_of
 from ddesweep.kernels.host.simulation.pool import Pool
+from ddesweep.kernels.host.simulation.spot_check import spot_check_kernel
 
 _MAX_HISTORY_BYTES = 2**29
 _GROWTH = 16  # of the history, for points that fill it
@@ -58,8 +60,7 @@ class Integrator:
             setup, implicit=True, lanes=widths.implicit(setup.lanes, len(setup.history))
         )
         motion = start.lanes.motion
-        forecast = Segment(motion.time, np.zeros((POWERS, *motion.state[:1].shape)))
-        start = _carrying(start, Implicit(forecast, np.zeros_like(motion.attempts)))
+        start = _ready_for(setup, start)
         ended, missed = self._with_room(setup, start)
         points = np.arange(len(missed))
         for tries_left in range(_SHORTENINGS, -1, -1):
@@ -93,7 +94,7 @@ class Integrator:
         ended.lanes.motion.phase[:] = Phase.HISTORY_FULL
         if len(fitting := np.flatnonzero(lengths_of(start.kept.history) < setup.capacity)):
             if setup not in self.pools:
-                self.pools[setup] = Pool(setup, start, self.max_steps, self.keeps_history)
+                self._add_pool(setup, start)
             part = take(start, fitting)
             audit = Audit(setup.stepped, part) if setup.implicit else None
             put(ended, fitting, self.pools[setup].run(part, audit, patience))
@@ -106,6 +107,24 @@ class Integrator:
                 motion.trail.floor[:] = motion.rows - lengths_of(again.kept.history)
             put((ended, missed), full, self._with_room(roomier, again, patience))
         return ended, missed
+
+    def _add_pool(self, setup: Setup, example: Flight) -> None:
+        """Make the lanes for `setup`, and spot-check its kernel unless only the room for history is new."""
+        pool = Pool(setup, example, self.max_steps, self.keeps_history)
+        if setup not in (
+            replace(old, capacity=setup.capacity, lanes=setup.lanes) for old in self.pools
+        ):
+            spot_check_kernel(pool, example, partial(_ready_for, setup))
+        self.pools[setup] = pool
+
+
+def _ready_for(setup: Setup, flight: Flight) -> Flight:
+    """`flight`, with a blank record for the implicit method if `setup` uses that."""
+    if not setup.implicit:
+        return flight
+    motion = flight.lanes.motion
+    forecast = Segment(motion.time, np.zeros((POWERS, *motion.state[:1].shape)))
+    return _carrying(flight, Implicit(forecast, np.zeros_like(motion.attempts)))
 
 
 def _carrying(flight: Flight, implicit: Implicit | None) -> Flight:

@@ -1,0 +1,110 @@
+"""Checks a fast integration kernel at a few points, before any result of that kernel is used.
+
+A kernel is fast if our own compiler made it, or if it runs on a GPU. It integrates the opening
+stretch of each point, and so does the plain integrator of `picard.py`. That one can step over a brief
+pulse, so where the two differ, the same kernel as XLA compiles it for the CPU has the last word.
+"""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ddesweep.kernels.batching.devices import gpu_memory, plainly
+from ddesweep.kernels.batching.lanes import take
+from ddesweep.kernels.compiled.integration.types import STEPS_PER_ROUND, Phase
+from ddesweep.kernels.errors import SpotCheckError
+from ddesweep.kernels.host.simulation.flights import Flight
+from ddesweep.kernels.host.simulation.picard import solve_by_picard
+from ddesweep.kernels.host.simulation.pool import Pool
+from ddesweep.kernels.host.simulation.starting import starting
+
+_POINTS = 3
+_STEPS = 2 * STEPS_PER_ROUND  # of the kernel, which set the length of the stretch
+_INTERVALS = 1024  # of the plain grid on that stretch
+_FEWEST_INTERVALS = 32
+_SHRINKINGS = (
+    1.0,
+    1e-3,
+    1e-6,
+)  # of the grid, for a stiff model that Picard iteration cannot follow
+# Local errors add up and may grow over the stretch, in either integrator.
+_GROWTH = 30
+
+
+class _Stretch(NamedTuple):
+    """What an integrator found on the opening stretch. Each array is [n, points]."""
+
+    final: np.ndarray
+    minimum: np.ndarray
+    maximum: np.ndarray
+    mean: np.ndarray
+
+
+def spot_check_kernel(pool: Pool, example: Flight, prepare: Callable[[Flight], Flight]) -> None:
+    """Raise `SpotCheckError` if the kernel of `pool` is wrong at a few of the points of `example`.
+
+    `prepare` adds to a new flight whatever else that kernel's method carries.
+    """
+    if pool.engine.idles and not gpu_memory():
+        return  # XLA has compiled it for the CPU, and that is the plain way
+    count, setup = len(example.is_implicit), pool.setup
+    example = take(example, np.unique((count * (np.arange(_POINTS) + 0.5) / _POINTS).astype(int)))
+    fast = copy(pool)
+    fast.max_steps, fast.keeps_history = np.inf, False
+
+    def begin(t_end: np.ndarray, quota: int) -> Flight:
+        controls = example.controls._replace(
+            t_end=t_end, transient=0.0, samples_from=0.0, stiff_step=0.0, quota=quota
+        )
+        inputs = example.inputs
+        flight = starting(
+            setup, controls._replace(max_step=inputs.max_step), inputs.parameters, None
+        )
+        return prepare(flight._replace(inputs=inputs._replace(kinks=flight.inputs.kinks)))
+
+    start = begin(example.controls.t_end, _STEPS)
+    reached = fast.run(start, None, np.inf).lanes.motion.time
+    if not (has_moved := reached > 0).any():
+        return  # every point fails at once, and is flagged for that
+    example, initial = take((example, start.lanes.motion.state[0]), has_moved)
+    parameters = example.inputs.parameters
+    for shrinking in _SHRINKINGS:
+        width = shrinking * reached[has_moved] / _INTERVALS
+        values, error = solve_by_picard(setup, parameters, initial, width, _INTERVALS)
+        if (intervals := values.shape[1] - 1) >= _FEWEST_INTERVALS:
+            break
+    start = begin(width * max(intervals, 1), 100 * _STEPS)
+    found, allowed = _summarise(fast.run(start, None, np.inf))
+    mean = np.trapezoid(values, axis=1) / max(intervals, 1)
+    plain = _Stretch(values[:, -1], values.min(axis=1), values.max(axis=1), mean)
+    if intervals >= _FEWEST_INTERVALS and not _difference(found, plain, allowed + error):
+        return
+    with plainly():
+        by_xla = Pool(replace(setup, lanes=min(setup.lanes, 8)), start, np.inf, False)
+        plain, _ = _summarise(by_xla.run(start, None, np.inf))
+    if name := _difference(found, plain, allowed):
+        raise SpotCheckError(f"the integrators give another {name} value early in a run")
+
+
+def _summarise(ended: Flight) -> tuple[_Stretch, np.ndarray]:
+    """What a kernel found, with NaN where it did not finish, and the error [n, points] that it may have made."""
+    (motion, summary, _), controls = ended.lanes, ended.controls
+    parts = (
+        motion.state[0],
+        summary.low.min(axis=0),
+        summary.high.max(axis=0),
+        summary.integral / controls.t_end,
+    )
+    found = _Stretch(*(np.where(motion.phase == Phase.FINISHED, part, np.nan) for part in parts))
+    return found, _GROWTH * (controls.rtol * motion.largest + controls.atol)
+
+
+def _difference(first: _Stretch, second: _Stretch, allowed: np.ndarray) -> str:
+    """The name of the first quantity in which two stretches differ by more than is `allowed`, or no text."""
+    for name, one, other in zip(first._fields, first, second, strict=True):
+        if not np.all((np.abs(one - other) <= allowed) | (np.isnan(one) & np.isnan(other))):
+            return name
+    return ""
