@@ -9,7 +9,11 @@ from ddesweep.analysis.reading import axes_of, tally, with_role
 from ddesweep.kernels.reasons import Reason, remedy_for, status_of
 from ddesweep.kernels.status import Status
 
-_BEGUN_BY_0_1 = "ddesweep 0.1 began this store, and could mark a wrong point ok; run it again with overwrite=true"
+# What to do with a store of a release that could mark a wrong point ok.
+_CAUTIONS = {
+    "0.1": "run it again with overwrite=true",
+    "0.2": "test it with ddesweep recheck, or run it again with overwrite=true",
+}
 
 
 def status_counts(dataset: xr.Dataset) -> dict[str, int]:
@@ -45,8 +49,10 @@ def summarise(dataset: xr.Dataset) -> str:
         + (f"on {grid} = {total:,} points" if total > 1 else "at one point")
     ]
     lines += _status_lines(dataset, presenter.unresolved)
-    if dataset.attrs.get("versions", {}).get("ddesweep", "").startswith("0.1."):
-        lines.append(f"  {'caution':8} {_BEGUN_BY_0_1}")
+    release = dataset.attrs.get("versions", {}).get("ddesweep", "").rpartition(".")[0]
+    if advice := _CAUTIONS.get(release):
+        caution = f"ddesweep {release} began this store, and could mark a wrong point ok; {advice}"
+        lines.append(f"  {'caution':8} {caution}")
     return "\n".join(
         [*lines, *(f"  {label:8} {text}" for label, text in presenter.findings(dataset))]
     )

@@ -20,19 +20,6 @@ class Status(IntEnum):
     ESSENTIAL = 11
 
 
-REMEDIES = {
-    Status.PENDING: "not computed yet; run the same command again",
-    Status.NO_EQUILIBRIUM: "the branch ends or turns negative; for another, change the guess",
-    Status.UNRESOLVED: "the answer failed its check; the model may be singular or not smooth here",
-    Status.STIFF: "a fast decay forces tiny steps; remove that time scale, or raise {task}.max_steps",
-    Status.STEP_LIMIT: "too many steps; check t_end against the model's time scale, loosen rtol or raise {task}.max_steps",
-    Status.UNDERFLOW: "a population fell below 1e-280 and came back; write the model in its logarithm",
-    Status.OVERFLOW: "only the first ones fit; raise max_crossings, max_attractors, or max_points and max_special",
-    Status.NO_CYCLE: "the periodic solution ends before these points; task=branches shows how",
-    Status.NEGATIVE_DELAY: "a delay turns negative, and reads the future; bound it, as with max(0, …)",
-    Status.HISTORY_LIMIT: "a delay reaches back past what memory holds; bound it, loosen rtol, or shorten t_end",
-    Status.ESSENTIAL: "the neutral terms alone are unstable, or within 1% of it; task=stability gives essential_abscissa",
-}
 INFINITELY_MANY = 2**31 - 1  # unstable roots of a neutral equation
 
 

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import xarray as xr
 
-from ddesweep.analysis.store.layout import STATUS
+from ddesweep.analysis.store.layout import REASON, STATUS
 from ddesweep.checking.integrals import with_fitting_rule
 from ddesweep.checking.problem import Problem
 from ddesweep.kernels.batching.lanes import put
@@ -18,7 +18,7 @@ from ddesweep.kernels.host.roots.grid import plain_spectrum
 from ddesweep.kernels.host.roots.spectrum import Spectrum
 from ddesweep.kernels.model.description import Model
 from ddesweep.kernels.model.expression import Node, number
-from ddesweep.kernels.reasons import status_of
+from ddesweep.kernels.reasons import Reason, status_of
 from ddesweep.kernels.status import Status
 
 _MOST_LISTED = 12
@@ -139,17 +139,13 @@ def equilibria_for(
             return equilibria_for(problem.refined(), count, exact_guess_will_do=exact_guess_will_do)
         answered = spectrum.n_unstable >= 0
         abscissa = np.where(answered, np.fmax(spectrum.roots[0].real, points.essential), np.nan)
+    reason = np.where(answered | (rest.status != Status.OK), rest.status, Reason.ROOTS_NOT_COUNTED)
     variables = {
         "equilibrium": (("number", "state"), states.T),
         "n_unstable": ("number", spectrum.n_unstable),
         "abscissa": ("number", abscissa),
         "roots": (("number", "root"), spectrum.roots.T),
-        "status": (
-            "number",
-            np.where(
-                answered, Status.OK, np.maximum(status_of(rest.status), Status.UNRESOLVED)
-            ).astype(int),
-            STATUS.attributes,
-        ),
+        "reason": ("number", reason, REASON.attributes),
+        "status": ("number", status_of(reason).astype(int), STATUS.attributes),
     }
     return xr.Dataset(variables, {"number": lanes, "state": list(system.states)})

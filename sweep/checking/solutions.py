@@ -190,6 +190,11 @@ def _simulated(problem: Problem, setting: Setting, parameters: np.ndarray) -> Or
 def _simulation(point: Problem, t_end: float, last: float) -> dict[str, np.ndarray]:
     """With samples over the `last` stretch of time."""
     settings = SimulateSettings(
-        t_end, samples=_PROFILE, samples_from=t_end - last, lyapunov=0, max_steps=_MOST_STEPS
+        t_end,
+        samples=_PROFILE,
+        samples_from=t_end - last,
+        lyapunov=0,
+        max_steps=_MOST_STEPS,
+        check=False,  # it is only a guess, which collocation goes on to check
     )
     return Simulate(point, settings).compute(())

@@ -88,8 +88,8 @@ def _of_stability(task: Task, found: Point, plain: Point) -> Iterator[_Quantity]
     yield from _named(found, plain, abscissa=allowed, essential_abscissa=allowed)
     if "roots" in plain:
         # Roots with the same real part may be listed in either order.
-        allowed = np.fmax(allowed, _ROOT_ERROR * np.abs(plain["roots"]))
-        yield _Quantity("roots' real parts", found["roots"].real, plain["roots"].real, allowed)
+        each = np.fmax(allowed, _ROOT_ERROR * np.abs(plain["roots"]))
+        yield _Quantity("roots' real parts", found["roots"].real, plain["roots"].real, each)
     else:
         yield from _named(found, plain, frequency=allowed)
 
@@ -98,9 +98,9 @@ def _of_crossings(task: Task, found: Point, plain: Point) -> Iterator[_Quantity]
     allowed = _ROOT_ERROR * (task.settings.stop - task.settings.start)
     ends = {"range_start": 100 * allowed, "range_stop": 100 * allowed}
     yield from _named(found, plain, n_unstable_start=0, stable_for_all_delays=0, **ends)
-    values = [each["value"][np.isfinite(each["value"])] for each in (found, plain)]
-    yield _Quantity("value", *values, allowed)
-    if len(values[0]) == len(values[1]):
+    own, other = (each["value"][np.isfinite(each["value"])] for each in (found, plain))
+    yield _Quantity("value", own, other, allowed)
+    if len(own) == len(other):
         yield from _named(found, plain, omega=_CYCLE_ERROR * plain["omega"], n_unstable_after=0)
         yield _Quantity("normal_form", found["normal_form"], plain["normal_form"])
         yield from _named(found, plain, c1=_CYCLE_ERROR * np.abs(plain["c1"]))
@@ -128,8 +128,10 @@ def _of_curves(task: Any, found: Point, plain: Point) -> Iterator[_Quantity]:
         )
         kind = "special points" if prefix else "points of curves"
         yield _Quantity(f"{kind} that only one of the two has", sum(missed), 0)
-    kinds = (np.sort(each["special_kind"][each["special_kind"] >= 0]) for each in (found, plain))
-    yield _Quantity("special_kind", *kinds, codes=Special)
+    own, other = (
+        np.sort(each["special_kind"][each["special_kind"] >= 0]) for each in (found, plain)
+    )
+    yield _Quantity("special_kind", own, other, codes=Special)
 
 
 def _of_branches(task: Task, found: Point, plain: Point) -> Iterator[_Quantity]:

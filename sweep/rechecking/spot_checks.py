@@ -25,6 +25,8 @@ from ddesweep.tasks.free_parameters import FreeParameterTask
 from ddesweep.tasks.stability import Stability
 
 Results = dict[str, np.ndarray]  # as `Task.compute` gives them, with the points on the last axis
+# A point of the block, the values of the searched parameters, ω or NaN, and the count of unstable roots.
+_AxisClaim = tuple[Any, list[Any], Any, Any]
 
 _POINTS = 3
 # From this many states a dense count costs as much as dozens of fast ones, so one point must do.
@@ -77,7 +79,8 @@ def _check_stability(
     ]
     states = results["equilibrium"].reshape(len(task.system.states), *shared, 1)
     states = np.broadcast_to(states, (len(states), *shape_of(block), 1))
-    state = states[:, *np.unravel_index(points, states.shape[1:])]
+    places = np.unravel_index(points, states.shape[1:])
+    state = np.stack([each[places] for each in states])
     roots, abscissa = np.zeros((0, len(points)), complex), np.full(len(points), np.nan)
     if "abscissa" in results:
         abscissa = results["abscissa"][points]
@@ -93,7 +96,7 @@ def _check_crossings(
     task: Crossings, block: Block, results: Results, points: np.ndarray, random: np.random.Generator
 ) -> None:
     """Check a Hopf point of each line that has one, and the count at a random value of each line."""
-    claims = []
+    claims: list[_AxisClaim] = []
     for point in points:
         line = take(results, [point])
         value, omega = line["value"][:, 0], line["omega"][:, 0]
@@ -110,7 +113,7 @@ def _check_curves(
     task: Curves, block: Block, results: Results, points: np.ndarray, random: np.random.Generator
 ) -> None:
     """Check a few Hopf points on the curves of each plane."""
-    claims = []
+    claims: list[_AxisClaim] = []
     for point in points:
         omega = results["omega"][:, point]
         hopf = np.flatnonzero((omega > 0) & ~results["other_sheet"][:, point])
@@ -120,13 +123,8 @@ def _check_curves(
     _check_axis_roots(task, block, claims)
 
 
-def _check_axis_roots(
-    task: FreeParameterTask, block: Block, claims: list[tuple[Any, list[float], float, int]]
-) -> None:
-    """Check claims that a root lies at iω, and that so many others are unstable.
-
-    Each claim is a point of the block, the values of the searched parameters, ω or NaN, and the count.
-    """
+def _check_axis_roots(task: FreeParameterTask, block: Block, claims: list[_AxisClaim]) -> None:
+    """Check claims that a root lies at iω, and that so many others are unstable."""
     from ddesweep.kernels.host.equilibria.continuation import follow
     from ddesweep.kernels.host.roots.spot_check import Claims, spot_check_roots
 

@@ -23,9 +23,7 @@ def test_the_first_reasons_are_the_statuses_and_all_have_advice():
 def test_every_flag_in_the_source_names_its_check():
     files = [file for top in ("kernels", "sweep") for file in (ROOT / top).rglob("*.py")]
     source = "\n".join(
-        file.read_text(encoding="utf-8")
-        for file in files
-        if file.name not in ("status.py", "reasons.py")
+        file.read_text(encoding="utf-8") for file in files if file.name != "reasons.py"
     )
     assert not re.findall(r".*(?<![=!]= )Status\.UNRESOLVED.*", source)
     used = set(re.findall(r"Reason\.([A-Z_]+)", source))

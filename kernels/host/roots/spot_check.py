@@ -17,7 +17,7 @@ from ddesweep.kernels.errors import SpotCheckError
 from ddesweep.kernels.host.at_rest import at_rest, points_of
 from ddesweep.kernels.host.equilibria.newton import residual_at
 from ddesweep.kernels.host.linearising import linearise
-from ddesweep.kernels.host.roots.lapack import inverted
+from ddesweep.kernels.host.roots.lapack import inverted, log_derivative
 from ddesweep.kernels.host.roots.survey import survey
 from ddesweep.kernels.model.system import System
 from ddesweep.kernels.status import INFINITELY_MANY, Status
@@ -26,8 +26,10 @@ from ddesweep.kernels.status import INFINITELY_MANY, Status
 _RESIDUAL = 1e-11
 # A root is promised to 1e-9 of its scale, and a point of a curve to about 1e-8.
 _ROOT_ERROR = 1e-7
-# Newton's step says nothing at a multiple root. There, rounding must be able to change det Δ by this share.
+# Where rounding can change det Δ by this share, the point is as good a root as any.
 _NEARLY_SINGULAR = 1e-4
+# Rounding scatters m equal roots by 1e-16^(1/m) of their scale, so these radii hold up to eight.
+_CIRCLES = np.outer([1e-5, 1e-3, 3e-2], np.exp(2j * np.pi * np.arange(16) / 16))[..., None]
 # The counts keep this share of the slow scale away from a root, since a nearer line takes more samples.
 _CLEARANCE = 1e-2
 _SAMPLES = 4000  # for one count. One that needs more gives no verdict
@@ -88,7 +90,21 @@ def _are_roots(linear: Linearisation, roots: np.ndarray) -> bool:
     at = inverted(linear, roots)
     step = 1 / np.abs(np.einsum("...ii", at.slope))
     stays = step <= _ROOT_ERROR * np.maximum(np.abs(roots), linear.slow)
-    return bool(np.all(stays | at.singular | (at.noise > _NEARLY_SINGULAR)))
+    doubtful = np.flatnonzero(~(stays | at.singular | (at.noise > _NEARLY_SINGULAR)))
+    return not len(doubtful) or bool(_centre_clusters(*take((linear, roots), doubtful)).all())
+
+
+def _centre_clusters(linear: Linearisation, points: np.ndarray) -> np.ndarray:
+    """Whether each of the `points` is the mean of the roots in a small circle round it.
+
+    Roots that all but coincide are reported as their mean, where Newton's step says nothing. The
+    argument principle gives their number and their sum.
+    """
+    scale = np.maximum(np.abs(points), linear.slow)
+    offsets = _CIRCLES * scale  # [circles, nodes, points]
+    terms = offsets * log_derivative(linear, points + offsets)
+    number, total = terms.mean(axis=1).real, (offsets * terms).mean(axis=1)
+    return np.any((number > 0.5) & (np.abs(total) <= _ROOT_ERROR * scale * number), axis=0)
 
 
 def _contradicted_count(linear: Linearisation, claims: Claims) -> str:

@@ -16,6 +16,7 @@ from ddesweep.kernels.host.simulation.flights import Flight
 from ddesweep.kernels.host.simulation.lasting import is_continuous_symmetry, is_endless
 from ddesweep.kernels.host.simulation.resting import has_few_roots, is_stable, without_absent
 from ddesweep.kernels.model.system import System
+from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import Status
 
 _UNEVEN, _HEADWAY = 0.5, 0.4  # of a quarter's move, and of its range
@@ -143,7 +144,7 @@ def drift_near(
     for whole, chosen in ((matrices, ~is_slope), (neutral, is_slope)):
         whole[slots[chosen], :, states[chosen]] = jacobian[:, chosen].swapaxes(0, 1)
     status = np.where(
-        is_found & np.isfinite(jacobian).all(axis=(0, 1)), Status.OK, Status.UNRESOLVED
+        is_found & np.isfinite(jacobian).all(axis=(0, 1)), Status.OK, Reason.SINGULAR_EQUILIBRIUM
     )
     rest = AtRest(parameters, state, matrices, neutral[1:] if is_slope.any() else None, status)
     stable = np.zeros(len(span), bool)

@@ -11,6 +11,7 @@ from ddesweep.kernels.host.equilibria.newton import corrected
 from ddesweep.kernels.host.linearising import linearise
 from ddesweep.kernels.host.roots.grid import unstable_counts
 from ddesweep.kernels.model.system import System
+from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import Status
 
 # Beyond these, counting the roots would take far longer than the simulation did.
@@ -58,7 +59,7 @@ def _holds_at(
     rest = without_absent(AtRest(parameters, state, matrices, neutral, 0 * line), absent)
     sound = np.isfinite(rest.matrices).all(axis=(0, 1, 2))
     try:
-        status = np.where(sound, Status.OK, Status.UNRESOLVED)
+        status = np.where(sound, Status.OK, Reason.SINGULAR_EQUILIBRIUM)
         return is_stable(system, rest._replace(status=status), line)
     except CoarseRuleError:
         return _holds_at(system.finer, state, parameters, absent, line)
