@@ -14,6 +14,10 @@ from ddesweep.kernels.status import Evidence, Regime, Status
 CONFIRMING = 2  # times the budget, for a cycle that has been found
 _PROBES = 4  # legs after a nudge that has neither faded nor grown, until Newton's method is asked
 _WORTH_NEWTON = 30_000  # steps of such a leg, for which it is asked sooner
+_SWINGS = 1e-6  # of its size: a state that varies more is nudged in proportion to its own range,
+_LEAST_SHARE = (
+    0.01  # but by at least this share of the usual nudge, which the returns can still show
+)
 _CONTRACTS = -1  # a forced cycle's exponent times the length of its leg
 
 
@@ -58,7 +62,10 @@ def check_cycles(question: Question, finisher: Finisher, ended: Ended, signs: Si
         # A state that keeps its sign must go on doing so. Any other may be passing through zero just now.
         changes_sign = (leg.low.min(axis=0) < 0) & (leg.high.max(axis=0) > 0)
         sizes = np.where(changes_sign & ~leg.is_running, leg.size, leg.final)
-        nudge(question.setup, flight, is_due, NUDGE * relative_swing(leg) * sizes)
+        # An offset must not turn the nudge into a kick.
+        swing = relative_swing(leg)
+        shares = np.where(leg.swing > _SWINGS, leg.swing.clip(_LEAST_SHARE * swing, swing), swing)
+        nudge(question.setup, flight, is_due, NUDGE * shares * sizes)
     notes.probes[:] = np.where(is_unsure & ~is_given_up, notes.probes + 1, 0)
     notes.tightenings[is_cycle] = 0
     return departs

@@ -68,7 +68,8 @@ def judge_nudge(leg: Leg, returns: Returns, notes: Notes, fates: Fates, rtol: np
         (share > -1) & (share < 0) & (aside <= _PARALLEL * size) & (pattern.drift < 1.1 * size)
     )
     shrinks &= size > _UNREST * (noise + notes.unrest)
-    is_back |= notes.is_displaced & (is_family | shrinks)
+    # Only near the cycle does a displacement that shrinks say anything of its multipliers.
+    is_back |= notes.is_displaced & (is_family | shrinks & (distance < _GROWN * nudge))
     notes.is_displaced[:] |= leg.is_whole & ~is_back & (pattern.drift < _STALLED * distance)
 
     is_same = np.abs(pattern.period / fates.period - 1) <= _SAME_PERIOD

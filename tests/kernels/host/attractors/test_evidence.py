@@ -164,3 +164,24 @@ def test_a_perturbation_keeps_a_rare_infection_positive():
     plain = run("delayed_sir", task="simulate", simulate={"rtol": 1e-10, "lyapunov": 0}, **given)
     assert meanings(result.evidence) == ["observed"] * 2
     assert result.period.values == pytest.approx(plain.period.values, rel=1e-5)
+
+
+@slow
+def test_an_offset_does_not_let_a_weakly_unstable_cycle_pass():
+    """Two circles in step have the multiplier exp(2kT). Only one state of each has the offset."""
+    x1, y2 = "(a - o)", "(d - o)"
+    first, second = f"(1 - {x1}^2 - b^2)", f"(1 - c^2 - {y2}^2)"
+    equations = {
+        "a": f"{first}*{x1} - w*b - k*(c - {x1})",
+        "b": f"{first}*b + w*{x1} - k*({y2} - b)",
+        "c": f"{second}*c - w*{y2} - k*({x1} - c)",
+        "d": f"{second}*{y2} + w*c - k*(b - {y2})",
+    }
+    history = {"a": "o + 0.5", "b": 0, "c": 0.5, "d": "o"}
+    axes = {"o": [-1226], "k": [4e-4, 1e-3], "w": [1, 1.1, 1.5, 2]}
+    result = attractors(equations, history, axes, newton=False, budget=100)
+    # The stable cycle has the two in opposite phases, on circles of the radius √(1 + 2k).
+    is_cycle = np.array(meanings(result.regime)) == "periodic"
+    errors = abs(result.maximum.sel(state="b") - np.sqrt(1 + 2 * result.k)).values
+    assert np.all(errors[is_cycle] < 1e-4)
+    assert (result.status == 0).all()
