@@ -27,6 +27,7 @@ class Problem(NamedTuple):
             "t_end": self.t_end,
             "rtol": rtol,
             "lyapunov": 0,
+            "check": False,
             "samples": 1,
             "max_step": self.t_end,
         }

@@ -70,7 +70,7 @@ def _compared(name: str, text: str, rate: symengine.Expr, ranges: list) -> None:
     points, peer = np.array(list(itertools.product(*sample.values()))), _compiled_peer(rate)
 
     def ours(rtol: float, axes: dict = axes) -> np.ndarray:
-        settings = {"t_end": _T_END, "lyapunov": 0, "rtol": rtol}
+        settings = {"t_end": _T_END, "lyapunov": 0, "rtol": rtol, "check": False}
         result = ddesweep.run(
             config | {"axes": axes, "simulate": settings, "cluster": {"workers": 1}}
         )

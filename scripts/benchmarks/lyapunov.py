@@ -35,7 +35,13 @@ def _ours(rtol: float, t_end: float = T_END) -> np.ndarray:
         "model": MODEL,
         "axes": {"tau": DELAYS.tolist()},
         "task": "simulate",
-        "simulate": {"t_end": t_end, "transient": TRANSIENT, "rtol": rtol, "lyapunov": 1},
+        "simulate": {
+            "t_end": t_end,
+            "transient": TRANSIENT,
+            "rtol": rtol,
+            "lyapunov": 1,
+            "check": False,
+        },
         "progress": False,
         "cluster": {"workers": 1},
     }

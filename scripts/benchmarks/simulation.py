@@ -22,7 +22,7 @@ GRID = [
     "task=simulate",
     "axes.tau1={start:0.5,stop:4,num:128}",
     "axes.tau2={start:0.3,stop:0.56,num:128}",
-    f"simulate={{t_end:{T_END},lyapunov:0}}",
+    f"simulate={{t_end:{T_END},lyapunov:0,check:false}}",
     "progress=false",
     "cluster.workers=1",
 ]

@@ -25,7 +25,14 @@ MODEL = {
 
 
 def _finals(method: str, rtol: float, t_end: float = _T_END) -> np.ndarray:
-    settings = {"t_end": t_end, "rtol": rtol, "lyapunov": 0, "method": method, "samples": 0}
+    settings = {
+        "t_end": t_end,
+        "rtol": rtol,
+        "lyapunov": 0,
+        "method": method,
+        "samples": 0,
+        "check": False,
+    }
     config = {"model": MODEL, "axes": {"tau": _DELAYS}, "task": "simulate", "simulate": settings}
     return ddesweep.run(config | {"progress": False, "cluster": {"workers": 1}}).final.values
 
