@@ -109,7 +109,7 @@ _ADVICE = {
     Reason.EQUILIBRIUM_NOT_REACHED: "continuation from the model's own parameters ran out of steps; put those and the guess nearer to these points",
     Reason.NOT_DIFFERENTIABLE: "the equilibrium lies on a kink or a jump, or a derivative is infinite; smooth that term, or use task=simulate",
     Reason.NARROW_KERNEL: "512 nodes cannot sum an integral here; bring its limits in, split it at its peak, or ask for fewer roots",
-    Reason.ROOTS_NOT_COUNTED: "no count of the roots passed its check, as when rate × delay is over 1e4; remove the fastest time scale",
+    Reason.ROOTS_NOT_COUNTED: "no count of the roots passed its check, as when rate × delay is over 5e4; remove the fastest time scale",
     Reason.EQUILIBRIUM_JUMPS: "the equilibrium jumps between sheets or has a gap; search each part by itself, or use task=branches",
     Reason.TOO_MANY_FEATURES: "the equations have thousands of peaks, switches or table rows in the range; narrow it, or smooth the table",
     Reason.SEARCH_BUDGET: "too many roots are unstable, or the search passed its budget; narrow the range",

@@ -4,7 +4,10 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """Whether a point has a checked answer, and if not, why."""
+    """Whether a point has a checked answer, and if not, why.
+
+    The list is closed, since `Reason` goes on from its last number. A new way to fail is a new reason.
+    """
 
     OK = 0
     PENDING = 1

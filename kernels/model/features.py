@@ -22,9 +22,9 @@ Inputs = Callable[[np.ndarray, np.ndarray], np.ndarray]
 MOST_CELLS = 2**13  # that one lane may have in hand or add
 _SHARE = 1 / 8  # of its largest value, by which a term may vary in one cell
 _OVERSHOOT = 0.02  # by which a term may pass its values at a cell's ends
-_SLIGHT_KINK = (
-    1e-5  # of its variation: a term that keeps this near its chord is as good as straight
-)
+_BOWED = 0.05  # of its change in a cell, by which a term's second difference may depart from zero
+# Of its variation: a term that keeps this near its chord is as good as straight.
+_SLIGHT_KINK = 1e-5
 _FINEST = 1e-10  # of the place itself, near where rounding would blur the two sides of a switch
 _FINEST_AT_ZERO = 1e-3  # of the range: it stands in for a place that is nearer to zero
 # Of the range. Narrower cells interpolate their inputs, and are not halved for a state's sake:
@@ -61,9 +61,8 @@ class _Cells(NamedTuple):
 def find_features(terms: Terms, inputs: Inputs, grid: np.ndarray) -> Features:
     """Find what an ascending `grid` [samples, lanes] lacks to show every feature of `terms`.
 
-    A jump gets a place just before it and one just after, and a kink gets one beside it.
-    A smooth peak or step gets enough
-    places to show its shape. A grid that hides nothing gets none.
+    A jump gets a place just before it and one just after, and a kink gets one beside it. A smooth
+    peak or step gets enough places to show its shape. A grid that hides nothing gets none.
     """
     lanes = np.arange(grid.shape[1])
     found, is_complete = [(lanes[:0], np.zeros(0))], np.ones(len(lanes), bool)
@@ -170,6 +169,10 @@ def _symptoms(term: Term, extremes: np.ndarray) -> list[np.ndarray]:
     rough = term.is_curved & (
         (value.width > _SHARE * largest) | (peak > (1 + _OVERSHOOT) * at_ends)
     )
+    # Rounded kinks, as in sqrt(u² + ε), keep near their neighbours' values, but a sum of them can be a peak.
+    centre, first, last = value.samples[[0, -2, -1] if len(value.samples) > 1 else [0] * 3]
+    bow, rise = np.abs(first + last - 2 * centre), np.abs(first - centre) + np.abs(last - centre)
+    rough = rough | term.is_curved & (bow > _BOWED * rise) & (bow > _SLIGHT_KINK * largest)
     bend = (value.slopes[1] - value.slopes[0]).sum(axis=0) / 2
     jumps = value.switches & (bend == np.inf)
     # Neither an offset nor a far larger part elsewhere may make a kink look slight.

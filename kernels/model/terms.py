@@ -20,10 +20,11 @@ from ddesweep.kernels.model.enclosures import (
     tighten,
 )
 from ddesweep.kernels.model.expression import Node, number
-from ddesweep.kernels.model.integrals import AGE
+from ddesweep.kernels.model.integrals import AGE, Integral
 from ddesweep.kernels.model.system import System
 
 _LOW_DEGREE = 8  # a peak of a polynomial of this degree is over a hundredth of the range wide
+_INNER_AGES = (0.31, 0.72)  # shares of an integral's range. At its ends a kernel may be singular
 _STRAIGHT = 0.05  # over this much of its argument's own scale, a function is nearly linear
 _OF_RATIOS = frozenset({"log", "log10", "sqrt"})  # that scale is the argument itself, and else 1
 _SMOOTH = frozenset({"exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "sech", "erf"})
@@ -119,17 +120,38 @@ def _operands(node: Node) -> list[Node]:
 def watched_in(node: Node) -> Iterator[Node]:
     """Yield the operations in `node` that can make a narrow feature, leaving out its delays."""
     if node.kind == "integral":  # the peaks of its rule's single terms add up to nothing narrow
-        for part in (node.label.body, *node.label.edges):
+        for part in (*_at_inner_ages(node.label), *node.label.edges):
             yield from watched_in(part)
         return
     if node.kind == "power":
         exponent = node.operands[1]
-        if exponent.kind != "number" or exponent.label not in range(_LOW_DEGREE + 1):
+        is_low = exponent.kind == "number" and exponent.label in range(_LOW_DEGREE + 1)
+        if not is_low or _nested_degree(node) > _LOW_DEGREE**2:
             yield node
     elif node.function:
         yield node
     for part in _operands(node) if node.kind != "state" else ():
         yield from watched_in(part)
+
+
+def _at_inner_ages(integral: Integral) -> list[Node]:
+    """The integrand at two fixed ages, where it shows the features that a parameter or a state gives it.
+
+    Limits that differ from row to row of a network have no one such age, so that integrand is left as it is.
+    """
+    low, high = integral.edges[0], integral.edges[-1]
+    if low.size or high.size:
+        return [integral.body]
+    span = Node("sum", "+-", (high, low))
+    ways = (Node("product", "**", (number(share), span)) for share in _INNER_AGES)
+    return [integral.body.replaced(AGE, Node("sum", "++", (low, way))) for way in ways]
+
+
+def _nested_degree(node: Node) -> float:
+    """The largest product of the fixed exponents of powers that lie within one another."""
+    inner = max(map(_nested_degree, node.operands), default=1.0) if node.kind != "state" else 1.0
+    is_fixed = node.kind == "power" and node.operands[1].kind == "number"
+    return inner * max(abs(node.operands[1].label), 1.0) if is_fixed else inner
 
 
 def _enclose(node: Node, operands: list[Enclosure]) -> Enclosure:

@@ -6,6 +6,7 @@ import os
 import socket
 import traceback
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
@@ -87,7 +88,8 @@ class Work:
         # Other blocks rely on the variables that they share with this one, and check those themselves.
         if shared := [name for name in chunks if layout.is_shared(name)]:
             unchecked = replace(self, spot_checks=False)
-            chunks |= unchecked._in_parts(block, self.task.block_points()[1], shared)
+            with suppress(SpotCheckError):  # of those variables themselves, which then stay blank
+                chunks |= unchecked._in_parts(block, self.task.block_points()[1], shared)
         return chunks, caution
 
     def chunks(self, number: int) -> dict[str, np.ndarray]:

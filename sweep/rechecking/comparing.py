@@ -21,6 +21,7 @@ _ROOT_ERROR = 1e-7  # also of an equilibrium, and of a crossing's place in its r
 _CYCLE_ERROR = 1e-5  # of multipliers, periods and normal forms
 _RANGE_ERROR = 1e-3  # of a cycle's swing
 _SAMPLING_ERROR = 0.25  # of the range of chaos or of a torus, which a finite run only samples
+_ROUNDING = 1e-12  # of a size
 _DIED_OUT = 1e-9  # of the largest state, at the start or the end
 
 
@@ -77,8 +78,9 @@ def _of_any_task(task: Task, found: Point, plain: Point) -> Iterator[_Quantity]:
 
 
 def _of_stability(task: Task, found: Point, plain: Point) -> Iterator[_Quantity]:
-    state = np.abs(plain["equilibrium"])
-    yield from _named(found, plain, equilibrium=_ROOT_ERROR * state, n_unstable=0)
+    sizes = np.abs(plain["equilibrium"])
+    in_states = _ROOT_ERROR * sizes + _ROUNDING * sizes.max()
+    yield from _named(found, plain, equilibrium=in_states, n_unstable=0)
     if "abscissa" not in plain:
         return
     # Rounding moves a root beside the origin by more than its own size, so the delays set a floor.
@@ -90,8 +92,10 @@ def _of_stability(task: Task, found: Point, plain: Point) -> Iterator[_Quantity]
         # Roots with the same real part may be listed in either order.
         each = np.fmax(allowed, _ROOT_ERROR * np.abs(plain["roots"]))
         yield _Quantity("roots' real parts", found["roots"].real, plain["roots"].real, each)
-    else:
-        yield from _named(found, plain, frequency=allowed)
+        if np.any(np.abs(np.diff(plain["roots"].real)) <= each[1:]):
+            return
+        yield _Quantity("roots' imaginary parts", found["roots"].imag, plain["roots"].imag, each)
+    yield from _named(found, plain, frequency=allowed)
 
 
 def _of_crossings(task: Task, found: Point, plain: Point) -> Iterator[_Quantity]:
@@ -103,7 +107,9 @@ def _of_crossings(task: Task, found: Point, plain: Point) -> Iterator[_Quantity]
     if len(own) == len(other):
         yield from _named(found, plain, omega=_CYCLE_ERROR * plain["omega"], n_unstable_after=0)
         yield _Quantity("normal_form", found["normal_form"], plain["normal_form"])
-        yield from _named(found, plain, c1=_CYCLE_ERROR * np.abs(plain["c1"]))
+        yield from _named(
+            found, plain, **{name: _CYCLE_ERROR * np.abs(plain[name]) for name in ("c1", "dlambda")}
+        )
 
 
 def _of_curves(task: Any, found: Point, plain: Point) -> Iterator[_Quantity]:
@@ -155,7 +161,7 @@ def _of_branches(task: Task, found: Point, plain: Point) -> Iterator[_Quantity]:
 def _in_states(plain: Point, share: float) -> np.ndarray:
     """That share of each state's swing, and the rounding of its size."""
     swing, size = plain["maximum"] - plain["minimum"], np.abs(plain["maximum"])
-    return np.asarray(share * swing + 1e-12 * size)
+    return np.asarray(share * swing + _ROUNDING * size)
 
 
 def _of_floquet(task: Task, found: Point, plain: Point) -> Iterator[_Quantity]:
@@ -226,8 +232,6 @@ def _for_samples(plain: Point, share: float, floor: np.ndarray) -> np.ndarray:
 
 
 def _of_attractors(task: Any, found: Point, plain: Point) -> Iterator[_Quantity]:
-    if found["regime"] == Regime.UNDECIDED:
-        return  # nothing is claimed
     is_sampled = plain["regime"] in (Regime.QUASI_PERIODIC, Regime.CHAOTIC)
     in_states = _in_states(plain, _SAMPLING_ERROR if is_sampled else _RANGE_ERROR)
     in_states += _CYCLE_ERROR * np.abs(plain["maximum"]) + _noise(task, plain)

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from ddesweep.analysis.store.blocks import Blocks
-from ddesweep.kernels.status import Status
+from ddesweep.kernels.status import Regime, Status
 
 # These say something of the model. Every other status says only that there is no answer.
 ANSWERS = (Status.OK, Status.NO_EQUILIBRIUM, Status.NO_CYCLE)
@@ -29,6 +29,8 @@ def sample_points(dataset: xr.Dataset, count: int) -> list[tuple[int, ...]]:
         part = verdicts.isel(dict(zip(status.dims, window, strict=True))).compute()
         wanted = -(-(count - len(chosen)) // (len(windows) - seen))
         answered, changes = np.isin(part["status"], ANSWERS), _is_beside_a_change(part)
+        if dataset.attrs.get("task") == "attractors":  # a run that is undecided reports nothing
+            answered &= part["regime"].values != Regime.UNDECIDED
         on_edges = random.permutation(np.flatnonzero(answered & changes))
         on_edges = on_edges[: (wanted + seen % 2) // 2]
         others = random.permutation(np.setdiff1d(np.flatnonzero(answered), on_edges))

@@ -84,6 +84,8 @@ def _check_stability(
     roots, abscissa = np.zeros((0, len(points)), complex), np.full(len(points), np.nan)
     if "abscissa" in results:
         abscissa = results["abscissa"][points]
+        if np.isnan(abscissa).any():
+            raise SpotCheckError("a point that is ok has no abscissa")
         roots = results["roots"][:, points]
         roots[0] = abscissa + 1j * results["frequency"][points]
     counts = results["n_unstable"][points]

@@ -110,5 +110,6 @@ def _fill_from_neighbours(
         put(result, lanes[good], Equilibria(take(state, good), np.zeros(len(good), np.int8)))
     state, plain = result.state[:, spots], followed.state[:, len(posts) :]
     allowed = slight + _SAME_STATE * np.abs(plain)
+    # A route can fail on its way to a point that has an equilibrium, so only two states can disagree.
     if np.any(np.abs(state - plain) > allowed):
         raise SpotCheckError("an interpolated equilibrium is not the one that continuation reaches")

@@ -12,6 +12,7 @@ import numpy as np
 
 from ddesweep.kernels.batching.devices import plainly
 from ddesweep.kernels.batching.lanes import take
+from ddesweep.kernels.compiled.equilibria import is_linear
 from ddesweep.kernels.compiled.roots.types import Linearisation, axis_line
 from ddesweep.kernels.errors import SpotCheckError
 from ddesweep.kernels.host.at_rest import at_rest, points_of
@@ -45,7 +46,7 @@ class Claims(NamedTuple):
     abscissa: np.ndarray  # no root lies right of this; NaN if that was not said
 
 
-@np.errstate(all="ignore")  # NaN fails each comparison
+@np.errstate(all="ignore")  # a lane without an answer is NaN
 def spot_check_roots(system: System, claims: Claims) -> None:
     """Raise `SpotCheckError` if the plain method contradicts any of the `claims`."""
     if _find_contradiction(_differentiated_in_numpy(system), claims):
@@ -64,6 +65,8 @@ def _find_contradiction(system: System, claims: Claims) -> str:
     """Say which of the claims is false, or return no text if all hold."""
     # The linearisation of a linear model exists even where its equilibrium does not.
     exists = np.isfinite(claims.state).all(axis=0)
+    if not exists.all() and not is_linear(system):
+        return "an equilibrium is not finite"
     state = np.where(exists, claims.state, 0.0)
     residual = residual_at(system, state, claims.parameters)
     magnitude = linearise(system)(state, claims.parameters).magnitude

@@ -16,6 +16,7 @@ from ddesweep.kernels.compiled.integration.types import (
 from ddesweep.kernels.host.simulation.drifting import drift_of
 from ddesweep.kernels.host.simulation.flights import Flight, latest_first
 from ddesweep.kernels.host.simulation.regimes import Evidence, classify
+from ddesweep.kernels.host.simulation.vetting import keep_lasting, passed_bound_early
 from ddesweep.kernels.reasons import Reason, status_of
 from ddesweep.kernels.status import Regime, Status
 
@@ -51,6 +52,8 @@ def outcomes(
     """The task's variables, with points last. `blowups` [points] are the times that were confirmed."""
     motion, summary, _ = ended.lanes
     window, size = controls.t_end - controls.transient, len(setup.history)
+    is_early = passed_bound_early(setup.system, controls, parameters, motion)
+    blowups = np.where(is_early, np.nan, blowups)
     finished, unbounded = motion.phase == Phase.FINISHED, np.isfinite(blowups)
     status, longest = statuses(setup, ended), longest_delays(setup, ended)
     points, peaks = np.arange(len(status)), latest_first(ended.kept.peaks, 8)
@@ -86,6 +89,8 @@ def outcomes(
         setup.positive,
         holds if setup.system.is_autonomous else None,
     )
+    verdict = keep_lasting(setup.system, ended, evidence, verdict)
+    status[is_early] = Reason.SEASONAL_OVERFLOW
     status[finished] = suspicions(setup, ended)[finished]
     status[finished & (status == Status.OK) & verdict.contradictory] = Reason.IMPOSSIBLE_EXPONENTS
     stopped = np.flatnonzero(finished & (verdict.regime == Regime.UNDECIDED) & _has_stopped(ended))

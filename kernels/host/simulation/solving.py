@@ -11,6 +11,7 @@ from ddesweep.kernels.host.simulation.checking import check_results
 from ddesweep.kernels.host.simulation.comparing import Record, dips
 from ddesweep.kernels.host.simulation.flights import Flight
 from ddesweep.kernels.host.simulation.integrator import Integrator
+from ddesweep.kernels.host.simulation.lasting import forcing_of
 from ddesweep.kernels.host.simulation.outcomes import (
     Results,
     blowup_times,
@@ -158,7 +159,10 @@ class _Runs:
         ended = self.run(np.arange(start.shape[1]))
 
         # Against a population that dies out or invades, a tangent would not show that rate.
-        self.absolute[:] = ended.lanes.motion.is_relative & has_trend(ended) & (setup.tangents > 0)
+        # Where the quarters of the window fall in different seasons, they cannot rule that out.
+        quarter = (controls.t_end - controls.transient) / 4
+        may_trend = has_trend(ended) | (forcing_of(setup.system, self.parameters).slowest > quarter)
+        self.absolute[:] = ended.lanes.motion.is_relative & may_trend & (setup.tangents > 0)
         if len(again := np.flatnonzero(self.absolute.any(axis=0))):
             put(ended, again, self.run(again))
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from ddesweep.kernels.batching.devices import gpu_memory, plainly
 from ddesweep.kernels.batching.lanes import take
-from ddesweep.kernels.compiled.integration.types import STEPS_PER_ROUND, Phase
+from ddesweep.kernels.compiled.integration.types import STEPS_PER_ROUND, Controls, Phase
 from ddesweep.kernels.errors import SpotCheckError
 from ddesweep.kernels.host.simulation.flights import Flight
 from ddesweep.kernels.host.simulation.picard import solve_by_picard
@@ -34,7 +34,7 @@ _SHRINKINGS = (
 _GROWTH = 30
 
 
-class _Stretch(NamedTuple):
+class _Opening(NamedTuple):
     """What an integrator found on the opening stretch. Each array is [n, points]."""
 
     final: np.ndarray
@@ -77,20 +77,20 @@ def spot_check_kernel(pool: Pool, example: Flight, prepare: Callable[[Flight], F
         if (intervals := values.shape[1] - 1) >= _FEWEST_INTERVALS:
             break
     start = begin(width * max(intervals, 1), 100 * _STEPS)
-    found, allowed = _summarise(fast.run(start, None, np.inf))
+    found = _summarise(fast.run(start, None, np.inf))
     mean = np.trapezoid(values, axis=1) / max(intervals, 1)
-    plain = _Stretch(values[:, -1], values.min(axis=1), values.max(axis=1), mean)
-    if intervals >= _FEWEST_INTERVALS and not _difference(found, plain, allowed + error):
+    plain = _Opening(values[:, -1], values.min(axis=1), values.max(axis=1), mean)
+    if intervals >= _FEWEST_INTERVALS and not _difference(found, plain, start.controls, error):
         return
     with plainly():
         by_xla = Pool(replace(setup, lanes=min(setup.lanes, 8)), start, np.inf, False)
-        plain, _ = _summarise(by_xla.run(start, None, np.inf))
-    if name := _difference(found, plain, allowed):
+        plain = _summarise(by_xla.run(start, None, np.inf))
+    if name := _difference(found, plain, start.controls, 0.0):
         raise SpotCheckError(f"the integrators give another {name} value early in a run")
 
 
-def _summarise(ended: Flight) -> tuple[_Stretch, np.ndarray]:
-    """What a kernel found, with NaN where it did not finish, and the error [n, points] that it may have made."""
+def _summarise(ended: Flight) -> _Opening:
+    """What a kernel found, with NaN where it did not finish."""
     (motion, summary, _), controls = ended.lanes, ended.controls
     parts = (
         motion.state[0],
@@ -98,13 +98,16 @@ def _summarise(ended: Flight) -> tuple[_Stretch, np.ndarray]:
         summary.high.max(axis=0),
         summary.integral / controls.t_end,
     )
-    found = _Stretch(*(np.where(motion.phase == Phase.FINISHED, part, np.nan) for part in parts))
-    return found, _GROWTH * (controls.rtol * motion.largest + controls.atol)
+    return _Opening(*(np.where(motion.phase == Phase.FINISHED, part, np.nan) for part in parts))
 
 
-def _difference(first: _Stretch, second: _Stretch, allowed: np.ndarray) -> str:
-    """The name of the first quantity in which two stretches differ by more than is `allowed`, or no text."""
-    for name, one, other in zip(first._fields, first, second, strict=True):
+def _difference(
+    found: _Opening, plain: _Opening, controls: Controls, error: np.ndarray | float
+) -> str:
+    """Name the first quantity that differs by more than the tolerance and the `plain` method's `error`, if any does."""
+    size = np.maximum(np.abs(plain.minimum), np.abs(plain.maximum))
+    allowed = _GROWTH * (controls.rtol * size + controls.atol) + error
+    for name, one, other in zip(found._fields, found, plain, strict=True):
         if not np.all((np.abs(one - other) <= allowed) | (np.isnan(one) & np.isnan(other))):
             return name
     return ""
