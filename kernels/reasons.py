@@ -131,7 +131,7 @@ _ADVICE = {
     Reason.STEPS_COLLAPSED: "the steps shrank to nothing; look for a pole, a root or log of a negative state, or switches that pile up",
     Reason.SLIDING: "the solution slides along a switch; write the switch with a steep smooth function, such as tanh",
     Reason.BLOWUP_UNCONFIRMED: "a blow-up's time moves with the tolerance, so magnified errors set it; only an earlier part can be simulated",
-    Reason.MOVE_TOO_FAST: "a state moves faster than the rounding of time can follow; remove that time scale, or loosen {task}.rtol",
+    Reason.MOVE_TOO_FAST: "rounding hides a state's move; remove its fast time scale, or measure it from a level that it comes very near",
     Reason.PULSE_TOO_BRIEF: "a dose is too brief for the rounding of time; spread the same amount over a longer time",
     Reason.STEEP_FEEDBACK: "feedback is too steep for the exponents; write it as a switch, with sign or where, or make it gentler",
     Reason.IMPOSSIBLE_EXPONENTS: "the oscillation has no zero exponent, so errors steer it; lower rtol, or measure a state from the level it nears",

@@ -53,7 +53,10 @@ def blur_of(fates: Fates, leg: Leg, ended: Flight) -> np.ndarray:
     middles = [leg.low[half].min(axis=0) + leg.high[half].max(axis=0) for half in np.s_[:2, 2:]]
     moved = np.where(fates.regime == Regime.PERIODIC, np.abs(middles[1] - middles[0]) / 2, 0.0)
     moved = np.where(fates.regime == Regime.EQUILIBRIUM, leg.high[-1] - leg.low[-1], moved)
-    watched = _NOISE * ended.controls.rtol * leg.size + _STILL_TO_COME * moved
+    noise = _NOISE * ended.controls.rtol
+    # A level that hardly moves has not used the error that its offset allows.
+    seen = _STILL_TO_COME * (leg.high.max(axis=0) - leg.low.min(axis=0))
+    watched = np.clip(seen, noise * leg.scale(leg.size), noise * leg.size) + _STILL_TO_COME * moved
     watched += np.where(leg.size < _AT_ZERO * leg.largest, leg.size, 0.0)
     return np.where(is_solved, _SOLVED * np.maximum(np.abs(fates.mean), leg.size), watched)
 

@@ -29,6 +29,7 @@ _OWN_RANGE = 1e-3  # of a state's own range: its drift, however small that range
 _NEARLY_LOCKED = 1e-3  # of a period that has not yet converged
 _SAME_TURNS = 3e-6  # of a phase's advance in a period, which is good to a third of this
 _ROUGHLY = 10
+_FINEST = 1e-8  # of a state's size: the noise that is allowed for at a tolerance of 1e-10
 _FOLDINGS = 4  # the most that half a leg can show
 _NEUTRAL = 1  # the most that a zero exponent shows, times the leg's length
 
@@ -58,6 +59,8 @@ def judge_cycles(
     )
     is_settled &= (pattern.periods > 0) & (2 * pattern.periods * pattern.period >= leg.longest)
     agrees = np.abs(notes.period / pattern.period - 1) <= _SAME_PERIOD
+    # Beside a large offset, a state's own oscillation is within the noise, until the tolerance is tighter.
+    agrees &= np.all((pattern.unrest <= leg.swing / _ROUGHLY + _FINEST) | leg.is_running, axis=0)
     done = np.flatnonzero(is_tight & is_settled & agrees)
     _record(question, done, *take((ended.inputs.parameters, leg, pattern), done), fates)
 

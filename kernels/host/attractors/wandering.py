@@ -73,7 +73,9 @@ def judge_wandering(
         & is_covered
         & (widest[[0, -1]].min(axis=0) > _CHAOS_LASTS * widest.max(axis=0))
     )
-    is_chaotic &= share[lanes] >= OUTLASTED
+    # A rare species that invades stretches a tangent steadily too.
+    is_invaded = np.any(np.all(ranges[1:] > _GROWN * ranges[:-1], axis=0), axis=0)
+    is_chaotic &= (share[lanes] >= OUTLASTED) & ~is_invaded[lanes]
     is_chaotic &= (notes.stretch[lanes] >= LASTING_CHAOS) | (share[lanes] >= 1) & is_modulated
     # A flow that keeps moving has a zero exponent. Errors that are amplified until they steer it hide that.
     is_steered = is_chaotic & system.is_autonomous & ~(second > -_LOPSIDED * leading)

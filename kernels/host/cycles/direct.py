@@ -24,8 +24,10 @@ from ddesweep.kernels.host.cycles.meshes import spread_over
 from ddesweep.kernels.host.cycles.newton import solved
 from ddesweep.kernels.host.cycles.profiles import constant_orbit
 from ddesweep.kernels.host.cycles.routes import Setting
+from ddesweep.kernels.host.cycles.term_checks import reads_the_future
 from ddesweep.kernels.model.system import System
 from ddesweep.kernels.reasons import Reason
+from ddesweep.kernels.status import Status
 
 _FIRST_TURN = 4.5  # radians in an interval, by a bound that is seldom reached
 _MESH_SIZES = (4, 8, 16, 32, 64)
@@ -75,6 +77,8 @@ def solve_directly(
             answers.status[point] = Reason.MESH_LIMIT
         elif found := solved(setting.system, True, guess):
             answers.solve_alone(setting, point, found.orbit)
+        elif reads_the_future(setting.system, guess):
+            answers.status[point] = Status.NEGATIVE_DELAY
 
 
 class _Meshes:

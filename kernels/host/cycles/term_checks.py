@@ -17,12 +17,18 @@ _ROUNDING = 1e-13
 _VANISHED = 1e-7  # of a delay's greatest value: this far under zero it is still zero
 
 
+def reads_the_future(system: System, orbit: Orbit) -> bool:
+    """For one lane: whether a varying delay is negative, or not a number, at some node of the orbit."""
+    if not system.has_varying_delays:
+        return False
+    lags = lags_at_nodes(system, orbit)
+    return not np.all(lags.min(axis=(1, 2)) >= -_VANISHED * lags.max(axis=(1, 2)))
+
+
 def terms_hold(system: System, orbit: Orbit, linear: Linear, scale: np.ndarray) -> bool:
     """For one lane: whether no delay is negative, and a rule with twice the nodes gives the same rates."""
-    if system.has_varying_delays:
-        lags = lags_at_nodes(system, orbit)
-        if not np.all(lags.min(axis=(1, 2)) >= -_VANISHED * lags.max(axis=(1, 2))):
-            return False
+    if reads_the_future(system, orbit):
+        return False
     if not system.integrals:
         return True
     phases = node_phases(orbit.edges, orbit.degree).reshape(-1, 1)

@@ -115,11 +115,18 @@ def classify(
 
     above_noise = quarters[-1] > _CLEAR * _NOISE * rtol * levels
     moving, lively = ~quiet & above_noise, covered & ~quiet.all(axis=0) & above_noise[observed]
+    # Beside a large offset, a state can oscillate by less than the error that its steps are allowed.
+    # Unless that is only the wobble of steps at their stability limit, it must repeat with the rest.
+    least = np.maximum(_ROUNDING * levels, _NOISE * NOISE_SHARE * evidence.largest)
+    persists = (quarters[-1] > np.maximum(_UNDECAYED * quarters[0], least)) & ~above_noise
+    persists &= evidence.stiff_share < _SELDOM_STIFF
     section = _section(
         evidence,
         observed,
         wholes,
-        np.where(moving, _NOISE * rtol * levels / 3, np.nan),
+        np.select(
+            [moving, persists], [_NOISE * rtol * levels / 3, _CLEAR * REPEAT * wholes], np.nan
+        ),
         _NOISE * rtol * levels[observed] / 3,
     )
     cycle = find_cycle(section, lively)

@@ -70,10 +70,12 @@ def extent(family: Family) -> tuple[np.ndarray, np.ndarray]:
     in_one_piece[links.lane[jumps(family, links, *pairs)]] = False
     absent = sample.absent.reshape(grid.shape).all(axis=0)
     cause = np.where(unresolved, status, Status.OK).max(axis=0)
+    inside = (np.arange(len(grid))[:, None] > first) & (np.arange(len(grid))[:, None] < last)
+    reads_future = np.any(inside & (status == Status.NEGATIVE_DELAY), axis=0)
     status = np.select(
         [~features.is_complete, absent, has_failed | ~present.any(axis=0), in_one_piece],
         [Reason.TOO_MANY_FEATURES, status.max(axis=0), cause, np.array(Status.OK)],
-        Reason.EQUILIBRIUM_JUMPS,
+        np.where(reads_future, Status.NEGATIVE_DELAY, Reason.EQUILIBRIUM_JUMPS),
     )
 
     inner, outer = np.stack([first, last]), np.stack([first - 1, last + 1])

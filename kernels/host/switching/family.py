@@ -84,6 +84,14 @@ class Family:
         self.system, self.ties = branch.system, ties
         self.free, self.ranges, self.base, self.compiled = free, ranges, base, compiled
         self.lanes = np.arange(base.shape[1])
+        # A delay that is not linear in the free parameters can dip under zero between any samples.
+        moving = {*free, *(name for name, _ in ties)}
+        bent = {name for name, node in ties if degree(node, moving) > 1}
+        self.signed_delays += [
+            row
+            for row, delay in enumerate(self.system.delays)
+            if not delay.moves and (degree(delay, moving) > 1 or delay.names() & bent)
+        ]
         self.spent = 0  # rounds of Newton's method and of continuation
 
     def spend(self) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import run
+from helpers import meanings, run
 from scipy.optimize import brentq
 
 CENTRE = 0.373
@@ -52,7 +52,9 @@ def crossings(equation, guess=0):
 def test_a_gain_passes_its_critical_value_on_both_sides(name):
     text, gain = GAINS[name]
     half_width = brentq(lambda u: gain(u) - np.pi / 2, 0, 0.01)
-    np.testing.assert_allclose(crossings(f"-x(t - 1)*({text})"), [-half_width, half_width], rtol=1e-6)
+    np.testing.assert_allclose(
+        crossings(f"-x(t - 1)*({text})"), [-half_width, half_width], rtol=1e-6
+    )
 
 
 @pytest.mark.slow
@@ -63,3 +65,11 @@ def test_a_steep_function_of_the_state_under_an_integral():
     state = 0.0002 * np.arccosh(steepness**-0.5)
     half_width = state / 2 + 0.0005 * np.tanh(state / 0.0002)
     np.testing.assert_allclose(found, [-half_width, half_width], rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("delay", ["1 - 2*exp(-((p - 0.373)/0.001)^2)", "(p - 0.5)^2 - 0.01"])
+def test_a_delay_that_dips_under_zero_flags_the_line(delay):
+    model = {"equations": {"x": f"-0.5*x(t - ({delay}))"}, "parameters": {"p": 0}}
+    result = run(model, task="crossings", crossings={"along": "p", "stop": 1})
+    assert meanings(result.status) == "negative_delay"
