@@ -54,6 +54,8 @@ def test_a_wrong_point_comes_out_as_a_run_file(monkeypatch):
         return results | {"n_unstable": results["n_unstable"] + 2}
 
     monkeypatch.setattr(Stability, "compute", miscounted)
+    # The spot check would flag these points before the soak saw them.
+    monkeypatch.setattr("ddesweep.computing.worker.spot_check", lambda *_: None)
     report = checked(check_stability, 5, (1, 1, 1))
     assert report.tally["wrong"] == report.tally["points"]
     assert ddesweep.run(yaml.safe_load(report.wrong[0])).status.size == report.tally["points"]

@@ -218,6 +218,7 @@ def test_a_negative_delay_at_the_equilibrium_is_flagged():
     assert result.n_unstable.values.tolist() == [-1, 0, 2]
 
 
+@pytest.mark.slow
 def test_integrals_from_a_jump_and_over_a_pole():
     gain = 2 / (gamma(0.5) * gammainc(0.5, 1))
     equations = {

@@ -32,7 +32,7 @@ def test_every_flag_in_the_source_names_its_check():
 
 def test_the_manual_lists_every_reason():
     page = (ROOT / "docs" / "reasons.md").read_text(encoding="utf-8")
-    listed = re.findall(r"^\| `(\w+)` \| `(\w+)` \|", page, re.MULTILINE)
+    listed = re.findall(r"^\| `(?!reason`)(\w+)` \| `(\w+)` \|", page, re.MULTILINE)
     expected = [(each.name.lower(), Status(status_of(each)).name.lower()) for each in Reason]
     assert sorted(listed) == sorted(expected)
 

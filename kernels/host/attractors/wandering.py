@@ -6,7 +6,7 @@ from ddesweep.kernels.batching.lanes import take
 from ddesweep.kernels.host.attractors.fates import Fates, Notes, Question
 from ddesweep.kernels.host.attractors.legs import Leg
 from ddesweep.kernels.host.attractors.returns import Returns, relative_swing, wandering_of
-from ddesweep.kernels.host.simulation.regimes import BIAS, has_gap, has_steady_trend
+from ddesweep.kernels.host.simulation.regimes import BIAS, has_gap, has_steady_trend, is_invaded
 from ddesweep.kernels.reasons import Reason
 from ddesweep.kernels.status import Evidence, Regime
 
@@ -26,6 +26,7 @@ _RETURNS_OF_CHAOS, _RETURNS_OF_A_TORUS = 10, 48
 _SWEEPS_OF_A_TORUS = 5  # with fewer, a slow decay or growth does not show in the exponents
 _CHAOS_LASTS = 0.25  # the range in the first and the last quarter, as a share of the widest
 _GROWN = 10
+_SLIGHT = 1e-4  # of a state's size: a transient that is smaller spoils no range
 
 
 def judge_wandering(
@@ -73,14 +74,16 @@ def judge_wandering(
         & is_covered
         & (widest[[0, -1]].min(axis=0) > _CHAOS_LASTS * widest.max(axis=0))
     )
-    # A rare species that invades stretches a tangent steadily too.
-    is_invaded = np.any(np.all(ranges[1:] > _GROWN * ranges[:-1], axis=0), axis=0)
-    is_chaotic &= (share[lanes] >= OUTLASTED) & ~is_invaded[lanes]
+    is_chaotic &= (share[lanes] >= OUTLASTED) & ~is_invaded(ranges)[lanes]
     is_chaotic &= (notes.stretch[lanes] >= LASTING_CHAOS) | (share[lanes] >= 1) & is_modulated
     # A flow that keeps moving has a zero exponent. Errors that are amplified until they steer it hide that.
     is_steered = is_chaotic & system.is_autonomous & ~(second > -_LOPSIDED * leading)
     is_torus = is_covered & is_modulated & (unsteadiness < _STEADY_TORUS)
     is_torus &= (returns.number >= _RETURNS_OF_A_TORUS) & (sweeps >= _SWEEPS_OF_A_TORUS)
+    # The ranges that are reported must be the torus's, and not those of some state's transient.
+    own = ranges[..., lanes]
+    is_uneven = (own.max(axis=0) > _GROWN * own.min(axis=0)) & (leg.swing > _SLIGHT)
+    is_torus &= ~np.any(is_uneven & ~leg.is_fading, axis=0)
     zeros = 1 + system.is_autonomous
     is_flat = _are_zero(leg.stretch[:, :zeros], system.is_affine) & (tangents > zeros)
     # A torus that attracts has a gap under its zero exponents. A beat that fades has a pair of equal ones.

@@ -146,6 +146,7 @@ def classify(
     irregular = oscillating & ~cycle.nearly
     chaotic = (leading > _CHAOTIC) & np.all(stretch[1:, 0] > _CHAOTIC_IN_EACH_HALF, axis=0)
     chaotic &= irregular & (narrowest > _CHAOS_LASTS) & ~_began_regularly(peaks)
+    chaotic &= ~is_invaded(quarters)
     torus = (np.abs(leading) < _FLAT) & (np.abs(across) < _FLAT)
     # A beat that slowly fades has small exponents too, but they are the same in both halves of the window.
     known, zeros = evidence.stretch.shape[1], 1 + autonomous
@@ -170,6 +171,15 @@ def classify(
         np.where(periodic, cycle.peaks, -1),
         autonomous & oscillating & (narrowest > _OSCILLATION_LASTS) & (steered | blind),
     )
+
+
+def is_invaded(ranges: np.ndarray) -> np.ndarray:
+    """[points]: whether some state's `ranges` [4, n, points] grow from quarter to quarter, and by far in all.
+
+    A rare species that invades stretches a tangent as steadily as chaos does.
+    """
+    grows = np.all(np.diff(ranges, axis=0) > 0, axis=0) & (ranges[-1] > _CLEAR * ranges[0])
+    return np.asarray(grows.any(axis=0))
 
 
 def has_gap(stretch: np.ndarray, zeros: int) -> np.ndarray:

@@ -28,6 +28,7 @@ _PILOT_RTOL = 1e-3
 _CHECKING_RTOLS = (1e-11, 1e-6)  # the range of the looser one of two runs
 _TIGHTER = 0.01
 _SAME_TIME = 3e-4
+_ABOVE_THE_FLOOR = 30  # times the error floor: steps at their stability limit wobble by less
 _FURTHER_GROWTH = 1e20
 # Other values of `Controls.resolution`. Steps collapse at 1e-60 of t_end.
 _FINER, _COARSER = (1e-30, 1e-45), (1e-10, 1e-7)
@@ -100,6 +101,7 @@ class _Runs:
         self.absolute = np.zeros(self.start.shape, bool)  # logarithms that need such a unit too
         count = parameters.shape[1]
         self.bounds = np.full(count, False)  # the points that need higher ones
+        self.noise = np.ones(self.start.shape)  # times the usual error floor of each state
         self.is_implicit = np.full(count, method == "implicit")
         self.resolution = np.full(count, controls.resolution)
 
@@ -116,7 +118,7 @@ class _Runs:
         flight = starting(self.setup, controls, self.parameters[:, points], sizes)
         flight.is_implicit[:] = self.is_implicit[points]
         flight.lanes.motion.is_relative[self.absolute[:, points]] = False
-        flight.inputs.noise[:] *= noise
+        flight.inputs.noise[:] *= noise * self.noise[:, points]
         ended = self.integrator.run(self.setup, flight)
         # A state's first move may be far briefer than the run. Or it may rise from zero at a
         # rate that is rounding noise at first, which no step is short enough to follow.
@@ -163,7 +165,8 @@ class _Runs:
         quarter = (controls.t_end - controls.transient) / 4
         may_trend = has_trend(ended) | (forcing_of(setup.system, self.parameters).slowest > quarter)
         self.absolute[:] = ended.lanes.motion.is_relative & may_trend & (setup.tangents > 0)
-        if len(again := np.flatnonzero(self.absolute.any(axis=0))):
+        self.noise[:] = _lowered_floors(ended)
+        if len(again := np.flatnonzero(np.any(self.absolute | (self.noise < 1), axis=0))):
             put(ended, again, self.run(again))
 
         over = np.flatnonzero(ended.lanes.motion.phase == Phase.OVER_BOUND)
@@ -171,9 +174,10 @@ class _Runs:
             # A tiny seed can grow that much and then level off.
             self.bounds[over] = True
             further = self.run(over, True, 1.0, **self._bounds(over))
-            levelled = np.flatnonzero(
-                _levels_off(further, ended.lanes.motion.bound[:, over], start[:, over] == 0)
-            )
+            # In nonlinear equations, a state that is still far from huge may yet level off.
+            bound = ended.lanes.motion.bound[:, over]
+            bound = bound if setup.system.is_affine else np.maximum(bound, controls.growth)
+            levelled = np.flatnonzero(_levels_off(further, bound, start[:, over] == 0))
             put(ended, over[levelled], take(further, levelled))
         return ended
 
@@ -214,6 +218,20 @@ def confirmed_blowups(run: Callable[[float], Flight], rtol: float, times: np.nda
         for each in (loose, _TIGHTER * loose)
     )
     return np.where(np.abs(first - second) <= _SAME_TIME * second, second, np.nan)
+
+
+def _lowered_floors(ended: Flight) -> np.ndarray:
+    """[n, points]: the factor by which each state's error floor must fall, or 1.
+
+    The floor is a share of the largest size so far. It swamps the tolerance of a state that began
+    large and goes on oscillating at a far smaller size.
+    """
+    motion, (low, high, *_), _ = ended.lanes
+    ranges, floor = high - low, ended.inputs.noise * motion.largest
+    factor = ended.controls.rtol * np.maximum(np.abs(low), np.abs(high))[-1] / floor
+    oscillates = (ranges[-1] > ranges[0] / 2) & (ranges[-1] > _ABOVE_THE_FLOOR * floor)
+    is_swamped = oscillates & (factor < 1) & (motion.phase == Phase.FINISHED)
+    return np.where(is_swamped, factor / _ABOVE_THE_FLOOR, 1.0)
 
 
 def _levels_off(ended: Flight, bound: np.ndarray, from_zero: np.ndarray) -> np.ndarray:

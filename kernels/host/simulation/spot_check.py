@@ -14,9 +14,10 @@ import numpy as np
 
 from ddesweep.kernels.batching.devices import gpu_memory, plainly
 from ddesweep.kernels.batching.lanes import take
-from ddesweep.kernels.compiled.integration.types import STEPS_PER_ROUND, Controls, Phase
+from ddesweep.kernels.compiled.integration.types import STEPS_PER_ROUND, Controls, Phase, Setup
 from ddesweep.kernels.errors import SpotCheckError
 from ddesweep.kernels.host.simulation.flights import Flight
+from ddesweep.kernels.host.simulation.outcomes import is_suspect
 from ddesweep.kernels.host.simulation.picard import solve_by_picard
 from ddesweep.kernels.host.simulation.pool import Pool
 from ddesweep.kernels.host.simulation.starting import starting
@@ -25,11 +26,8 @@ _POINTS = 3
 _STEPS = 2 * STEPS_PER_ROUND  # of the kernel, which set the length of the stretch
 _INTERVALS = 1024  # of the plain grid on that stretch
 _FEWEST_INTERVALS = 32
-_SHRINKINGS = (
-    1.0,
-    1e-3,
-    1e-6,
-)  # of the grid, for a stiff model that Picard iteration cannot follow
+# Of that stretch. The first keeps its end off a switch, and the others are for a stiff model.
+_SHRINKINGS = (0.93, 1e-3, 1e-6)
 # Local errors add up and may grow over the stretch, in either integrator.
 _GROWTH = 30
 
@@ -82,11 +80,28 @@ def spot_check_kernel(pool: Pool, example: Flight, prepare: Callable[[Flight], F
     plain = _Opening(values[:, -1], values.min(axis=1), values.max(axis=1), mean)
     if intervals >= _FEWEST_INTERVALS and not _difference(found, plain, start.controls, error):
         return
-    with plainly():
-        by_xla = Pool(replace(setup, lanes=min(setup.lanes, 8)), start, np.inf, False)
-        plain = _summarise(by_xla.run(start, None, np.inf))
-    if name := _difference(found, plain, start.controls, 0.0):
+    plain, error = _integrate_by_xla(setup, start)
+    if name := _difference(found, plain, start.controls, error):
         raise SpotCheckError(f"the integrators give another {name} value early in a run")
+
+
+def _integrate_by_xla(setup: Setup, start: Flight) -> tuple[_Opening, np.ndarray]:
+    """Run the opening stretch with XLA's kernel for the CPU, and find how far rounding may move it.
+
+    Two right compilers round differently, which matters in a state that is only noise, or after a dose
+    that is too brief for the time's rounding. A second run on other steps shows that.
+
+    Returns:
+        The results, and their uncertainty [n, points], which is infinite where they mean nothing.
+    """
+    other = start._replace(controls=start.controls._replace(rtol=start.controls.rtol / _GROWTH))
+    with plainly():
+        pool = Pool(replace(setup, lanes=min(setup.lanes, 8)), start, np.inf, False)
+        ended, again = (pool.run(flight, None, np.inf) for flight in (start, other))
+    plain = _summarise(ended)
+    scatter = np.abs(np.subtract(plain, _summarise(again))).max(axis=0)
+    is_doubtful = np.isfinite(plain.final) & (is_suspect(setup, ended) | np.isnan(scatter))
+    return plain, np.where(is_doubtful, np.inf, _GROWTH * scatter)
 
 
 def _summarise(ended: Flight) -> _Opening:
@@ -101,13 +116,12 @@ def _summarise(ended: Flight) -> _Opening:
     return _Opening(*(np.where(motion.phase == Phase.FINISHED, part, np.nan) for part in parts))
 
 
-def _difference(
-    found: _Opening, plain: _Opening, controls: Controls, error: np.ndarray | float
-) -> str:
+def _difference(found: _Opening, plain: _Opening, controls: Controls, error: np.ndarray) -> str:
     """Name the first quantity that differs by more than the tolerance and the `plain` method's `error`, if any does."""
     size = np.maximum(np.abs(plain.minimum), np.abs(plain.maximum))
     allowed = _GROWTH * (controls.rtol * size + controls.atol) + error
     for name, one, other in zip(found._fields, found, plain, strict=True):
-        if not np.all((np.abs(one - other) <= allowed) | (np.isnan(one) & np.isnan(other))):
+        agrees = (np.abs(one - other) <= allowed) | (np.isnan(one) & np.isnan(other))
+        if not np.all(agrees | np.isinf(error)):
             return name
     return ""

@@ -73,16 +73,28 @@ def traffic(monkeypatch):
     ("config", "points", "calls", "each"),
     [
         ({}, 2**16, 40, 250),
-        ({"task": "simulate", "simulate": {"t_end": 30, "lyapunov": 0}}, 100, 4, 1200),
+        (
+            {"task": "simulate", "simulate": {"t_end": 30, "lyapunov": 0, "check": False}},
+            100,
+            4,
+            1200,
+        ),
     ],
 )
-def test_a_block_for_a_gpu_takes_few_calls_and_bytes(traffic, config, points, calls, each):
+def test_a_block_for_a_gpu_takes_few_calls_and_bytes(
+    traffic, config, points, calls, each, monkeypatch
+):
+    """The integrator's spot check takes a few short calls of its own, whatever the block's size."""
+    monkeypatch.setattr(
+        "ddesweep.kernels.host.simulation.integrator.spot_check_kernel", lambda *_: None
+    )
     result = run(SCALAR, axes={"tau": span(0.5, 3, points)}, block_size=points, **config)
     assert (result.status == 0).all()
     assert traffic["calls"] <= calls
     assert max(traffic["in"], traffic["out"]) <= each * points
 
 
+@pytest.mark.slow
 def test_no_status_or_value_depends_on_the_lanes(monkeypatch):
     """Some points pass the step limit, and some need more history."""
     settings = {"t_end": 60, "lyapunov": 1, "max_steps": 4000, "rtol": 1e-8}
@@ -166,6 +178,7 @@ def test_a_network_with_an_integral_as_users_have_it_compiled(tmp_path):
     np.testing.assert_array_equal(result.equilibrium, 1)
 
 
+@pytest.mark.slow
 def test_every_kernel_exports_for_cuda_with_no_callback_and_no_eig(monkeypatch):
     modules, call = {}, compiling.Compiled.__call__
 

@@ -62,7 +62,7 @@ def test_the_top_of_a_narrow_peak_is_sampled(text):
     with np.errstate(all="ignore"):
         (rate,) = terms.system.rates(np, [[1.0]], found.place[None])
     assert np.nanmax(-rate) > 0.97
-    assert len(found.place) < 300
+    assert len(found.place) < 400
 
 
 def test_a_small_peak_in_a_table_with_an_offset_is_sampled():

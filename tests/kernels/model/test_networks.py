@@ -61,6 +61,7 @@ WRITTEN_OUT = {
     ],
     ids=["stability", "simulate", "crossings", "curves"],
 )
+@pytest.mark.slow
 def test_every_task_gives_what_the_written_out_model_does(config):
     network, twin = (run(model, **config) for model in (NETWORK, WRITTEN_OUT))
     assert (network.status == 0).all()

@@ -134,6 +134,7 @@ def test_an_interface_that_is_not_here_is_refused_before_anything_is_written(cli
 
 
 @only("slurm")
+@pytest.mark.slow
 def test_a_block_that_is_far_too_long_is_refused_beforehand(cli, system):
     axes = "axes={tau1:{start:0,stop:10,num:8192},tau2:{start:0,stop:1,num:8192}}"
     long = [

@@ -37,6 +37,7 @@ def alive(processes):
     ]
 
 
+@pytest.mark.slow
 def test_the_driver_is_killed_again_and_again(cli, undisturbed):
     moments = [
         Path("a.zarr").exists,

@@ -96,6 +96,7 @@ def test_a_store_is_kept_unless_the_user_asks(tmp_path):
         "abscissa",
         "frequency",
         "n_unstable",
+        "reason",
         "status",
     }
 

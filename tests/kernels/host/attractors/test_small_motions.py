@@ -1,5 +1,6 @@
 """An offset, or a tiny size, must not hide what one state does beside the others."""
 
+import numpy as np
 import pytest
 from helpers import meanings, run
 
@@ -46,3 +47,28 @@ def test_an_invasion_is_not_chaos():
     rare, common = meanings(run(model, axes={"h": [1e-100, 1e-10]}, **SHORT).regime)
     assert common == "periodic"
     assert rare in ("periodic", "undecided")
+
+
+def test_an_invader_in_simulate_is_neither_chaotic_nor_unbounded():
+    model = {
+        "equations": {"x": "-x - 0.5*x(t - 1) + sin(t) + sin(sqrt(2)*t)", "y": "r*y*(1 + x - y)"},
+        "parameters": {"r": 0.1, "h": 0},
+        "history": {"x": 0, "y": "h"},
+    }
+    result = run(model, task="simulate", axes={"r": [0.02, 0.1], "h": [1e-9, 1e-20, 1e-45]})
+    assert set(np.ravel(meanings(result.regime))) <= {"quasi_periodic", "undecided"}
+
+    settings = {"attractors": {"max_steps": 200_000}, "parameters": {"r": 0.008, "h": 1e-40}}
+    torus = run(model, task="attractors", **settings)
+    assert not torus.minimum.sel(state="y") < 0.9
+
+
+def test_a_cycle_far_under_its_start_is_the_same_cycle():
+    model = {
+        "equations": {"x": "-x - 3*tanh(x(t - 1))"},
+        "parameters": {"h": 1},
+        "history": {"x": "h"},
+    }
+    result = run(model, task="simulate", simulate={"lyapunov": 0}, axes={"h": [1, 1e8, 1e10]})
+    np.testing.assert_allclose(result.period, result.period[0].item(), rtol=1e-5)
+    np.testing.assert_allclose(result.maximum, result.maximum[0].item(), rtol=1e-4)

@@ -50,6 +50,8 @@ def alone(monkeypatch):
     monkeypatch.setattr("ddesweep.tasks.floquet._WORTH_COMPILING", 0)
     monkeypatch.setattr("ddesweep.kernels.host.cycles.batches.WORTH_A_KERNEL", 1)
     monkeypatch.setattr(Answers, "solve_alone", counted)
+    # The spot check solves a few more points alone.
+    monkeypatch.setattr("ddesweep.computing.worker.spot_check", lambda *_: None)
     return points
 
 
@@ -143,6 +145,7 @@ def test_symmetry_repeats_a_multiplier_and_each_copy_counts(alone):
     assert floquet(model, axes={"b": [-2, -1]}).n_unstable.values.tolist() == [4, 0]
 
 
+@pytest.mark.slow
 def test_a_dense_grid_of_cycles_agrees_with_the_twin(alone):
     axes = {"r": span(1.5, 2.1, 300)}
     result = floquet(HUTCHINSON, axes=axes, floquet={"samples": 100})
