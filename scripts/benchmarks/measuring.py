@@ -1,5 +1,6 @@
 """Clocks, memory gauges and the report's format."""
 
+import compileall
 import os
 import platform
 import subprocess
@@ -88,6 +89,7 @@ def unpack_release(commit: str, folder: str) -> str:
     Path(folder, "source", "sweep").rename(package)
     for name in ("kernels", "analysis", "conf"):
         Path(folder, "source", name).rename(package / name)
+    compileall.compile_dir(package, quiet=1)  # as an installed package is
     return folder
 
 
