@@ -99,7 +99,9 @@ class Stability(EquilibriumTask):
         )
         # A network's first roots cost as much as many points.
         least = 64 if self.system.nodes > 1 else min(max(2**24 // size**2, 64), 256)
-        return max(least, 2**16 // cost), max(least, 2**18 // cost)
+        # Each block pays for its seeds, its routes and its spot check, so a large grid gets larger ones.
+        fewest = min(max(2**16, self.problem.size // 16), 2**19)
+        return max(least, fewest // cost), max(least, 2**19 // cost)
 
     def compute(self, block: Block) -> dict[str, np.ndarray]:
         """Solves each distinct equilibrium of the block once, then finds the roots at all points."""
