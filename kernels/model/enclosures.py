@@ -17,7 +17,7 @@ from ddesweep.kernels.model.functions import COMPARISONS, function_named
 
 Span = tuple[np.ndarray, np.ndarray]  # a lower and an upper bound
 
-_RISING = frozenset({"exp", "log", "log10", "sinh", "tanh", "asin", "acos", "atan", "erf"})
+_MONOTONE = frozenset({"exp", "log", "log10", "sinh", "tanh", "asin", "acos", "atan", "erf"})
 _DOMAINS = {"log": (0, np.inf), "log10": (0, np.inf), "asin": (-1, 1), "acos": (-1, 1)}
 _CANCELLED = 1e-11  # of its terms: a sum of states that varies less is constant but for rounding
 
@@ -155,7 +155,7 @@ def enclose_call(name: str, operands: list[Enclosure]) -> Enclosure:
 
 def _range(name: str, argument: Span) -> Span:
     function, (low, high) = function_named(name, np), argument
-    if name in _RISING:  # or falling throughout
+    if name in _MONOTONE:
         domain = _DOMAINS.get(name, (-np.inf, np.inf))
         return _hull(function(low.clip(*domain)), function(high.clip(*domain)))
     if name in ("abs", "cosh", "sech"):

@@ -30,9 +30,8 @@ _SAME, _NEARBY = 1e-4, 0.25
 # Steps in a period, times states. The sparse solves for larger cycles take seconds to minutes.
 _MOST_STEPS, _THOROUGH = 900, 4
 _SOLVED = 1e-9  # of a state's size: the error in a solved cycle's level
-_LEAST_LOG = (
-    -12
-)  # of a multiplier. A smaller one is within its error of zero, so the tangents give the exponent
+# Of a multiplier. A smaller one is within its error of zero, so the tangents give the exponent.
+_LEAST_LOG = -12
 _CLOSER = 0.3  # a solution that gave no cycle is tried again at this share of its misfit
 
 

@@ -14,9 +14,8 @@ from ddesweep.kernels.host.simulation.cycles import spread
 from ddesweep.kernels.host.simulation.lasting import least_periods
 from ddesweep.kernels.status import Regime
 
-_CONTRACTS = (
-    -20
-)  # the exponent times the period, at which the map forgets any transient in one step
+# The exponent times the period, at which the map forgets any transient in one step.
+_CONTRACTS = -20
 _BUDGETS = 10  # the most that one period may take
 _SAME = 1e-4  # of each state's range: the accuracy that the manual gives a cycle's extremes
 

@@ -14,10 +14,8 @@ from ddesweep.kernels.host.attractors.legs import Leg, continued
 from ddesweep.kernels.host.simulation.flights import Flight
 from ddesweep.kernels.host.simulation.integrator import Integrator
 
-_PERIODS = (
-    16,
-    40,
-)  # the range of the most that are run, which is a quarter of the numbers sampled in each
+# Bounds on the number of Arnoldi steps, which is otherwise a quarter of the sampled vector's length.
+_PERIODS = (16, 40)
 # At which the past is sampled. They are far more than p has coefficients, so that no fit is an accident,
 # and uneven, so that no wave hides between them.
 _LAGS = (np.arange(40) + np.random.default_rng(0).uniform(0.2, 0.8, 40)) / 40

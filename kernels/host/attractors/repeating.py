@@ -20,10 +20,8 @@ TIGHTER = 30  # a cycle is confirmed at this much less tolerance
 _NOISE = 30  # times a leg's tolerance: how much the returns of a settled cycle still differ
 _SAME_PERIOD = 1.5e-5  # at two tolerances, so that the tighter is good to a thirtieth of it
 _STEADY_PERIOD = 2e-7  # the change that may still come
-_STEADY_STATES, _UNDAMPED = (
-    1e-5,
-    1e-4,
-)  # of the swing: from one period to the next, and in half a leg
+# Of the swing: from one period to the next, and in half a leg.
+_STEADY_STATES, _UNDAMPED = 1e-5, 1e-4
 _LEAST = 0.003  # of a shorter pattern's misfit: a drift above this may be that misfit fading
 _OWN_RANGE = 1e-3  # of a state's own range: its drift, however small that range is beside its size
 _NEARLY_LOCKED = 1e-3  # of a period that has not yet converged

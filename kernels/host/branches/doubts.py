@@ -24,7 +24,7 @@ _THERE_AND_BACK = 1.5
 
 
 def levels(cycle: Checked, count: int) -> np.ndarray:
-    """[count]: ln|μ| of the largest multipliers, tamed far from the circle."""
+    """Return tanh(ln|μ|) [count] for the largest multipliers, which is bounded far from the unit circle."""
     sizes = np.abs(cycle.multipliers.values[:count, 0])
     return np.tanh(np.log(np.pad(sizes, (0, count - len(sizes)), "edge") + 1e-300))
 

@@ -18,7 +18,7 @@ _MANY_ROOTS = 200  # in the right half-plane: a count of more takes longer than 
 def hidden_rates(
     matrices: np.ndarray, delays: np.ndarray, lengths: np.ndarray, line: np.ndarray
 ) -> np.ndarray:
-    """Estimate how much faster than the roots in sight the others grow, for steps of these `lengths`.
+    """Estimate how much faster the modes that steps of these `lengths` cannot resolve grow than those that they can.
 
     Args:
         matrices: [1 + m, n, n, steps], the frozen coefficients, well scaled.

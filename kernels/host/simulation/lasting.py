@@ -269,9 +269,9 @@ def is_unmoved(
 
 
 def is_premature(motion: Motion, until: np.ndarray) -> np.ndarray:
-    """[points]: whether a state passed its bound before the time `until` which the forcing has more to show.
+    """[points]: whether a state passed its bound before the time `until`, while the forcing could still bring it back.
 
-    The rest of it may undo the growth. It cannot undo a blow-up in finite time.
+    A blow-up in finite time does not count, since no forcing can undo it.
     """
     state, slope = motion.state[0], motion.slope[0]
     is_explosive = (np.abs(state) > motion.bound) & (slope / state * motion.time > _EXPLOSIVE)

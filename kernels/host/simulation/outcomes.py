@@ -15,7 +15,7 @@ from ddesweep.kernels.compiled.integration.types import (
 )
 from ddesweep.kernels.host.simulation.drifting import drift_of
 from ddesweep.kernels.host.simulation.flights import Flight, latest_first
-from ddesweep.kernels.host.simulation.regimes import Evidence, classify
+from ddesweep.kernels.host.simulation.regimes import WindowStatistics, classify
 from ddesweep.kernels.host.simulation.vetting import keep_lasting, passed_bound_early
 from ddesweep.kernels.reasons import Reason, status_of
 from ddesweep.kernels.status import Regime, Status
@@ -58,7 +58,7 @@ def outcomes(
     status, longest = statuses(setup, ended), longest_delays(setup, ended)
     points, peaks = np.arange(len(status)), latest_first(ended.kept.peaks, 8)
     exponents = seen_exponents(setup, ended)
-    evidence = Evidence(
+    evidence = WindowStatistics(
         summary.low,
         summary.high,
         motion.largest,

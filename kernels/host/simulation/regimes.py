@@ -49,7 +49,7 @@ _ROUNDING = 1e-11  # of a state's size
 _GONE = 1e-250  # a population just above the integrator's floor
 
 
-class Evidence(NamedTuple):
+class WindowStatistics(NamedTuple):
     """What the window after the transient showed."""
 
     low: np.ndarray  # [4, n, points]: over each quarter
@@ -80,7 +80,7 @@ Holds = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def classify(
-    evidence: Evidence,
+    evidence: WindowStatistics,
     observed: int,
     window: float,
     rtol: float,
@@ -198,7 +198,11 @@ def has_steady_trend(stretch: np.ndarray, alike: float) -> np.ndarray:
 
 
 def _section(
-    evidence: Evidence, observed: int, wholes: np.ndarray, noises: np.ndarray, own_noise: np.ndarray
+    evidence: WindowStatistics,
+    observed: int,
+    wholes: np.ndarray,
+    noises: np.ndarray,
+    own_noise: np.ndarray,
 ) -> Section:
     """`noises` [n, points] is NaN for a state that has no say."""
     times, states, integrals = evidence.peak_times, evidence.peak_states, evidence.peak_integrals
@@ -218,7 +222,7 @@ def _section(
 
 
 def _quiet(
-    evidence: Evidence, late: np.ndarray, leading: np.ndarray, rtol: float, positive: bool
+    evidence: WindowStatistics, late: np.ndarray, leading: np.ndarray, rtol: float, positive: bool
 ) -> np.ndarray:
     """[n, points]: whether each state has come to rest. `late` is its range over the last stretch."""
     early, _, third, fourth = evidence.high - evidence.low

@@ -13,14 +13,12 @@ from ddesweep.kernels.host.simulation.lasting import (
     is_unmoved,
     locked_periods,
 )
-from ddesweep.kernels.host.simulation.regimes import Evidence, Verdict
+from ddesweep.kernels.host.simulation.regimes import Verdict, WindowStatistics
 from ddesweep.kernels.model.system import System
 from ddesweep.kernels.status import Regime
 
-_QUIET, _DECAYED = (
-    1e-3,
-    0.1,
-)  # as for the last quarter: of a state's largest size, and of its earlier range
+# As for the last quarter: of a state's largest size, and of its earlier range.
+_QUIET, _DECAYED = 1e-3, 0.1
 _NOISE = 30  # times rtol
 _GONE = 1e-7  # of a state's largest size: what is left of it then has no say in the regime
 # The forcing is compared with its effect this many ranges away. An equilibrium within ten of them passes.
@@ -35,7 +33,9 @@ def passed_bound_early(
     return is_premature(motion, forcing_of(system, parameters).slowest) & (controls.growth > 0)
 
 
-def keep_lasting(system: System, ended: Flight, evidence: Evidence, verdict: Verdict) -> Verdict:
+def keep_lasting(
+    system: System, ended: Flight, evidence: WindowStatistics, verdict: Verdict
+) -> Verdict:
     """The `verdict`, but undecided where the window misses part of the forcing, or a state creeps on."""
     parameters, controls, regime = ended.inputs.parameters, ended.controls, verdict.regime
     heights = np.maximum(np.abs(evidence.low), np.abs(evidence.high)).max(axis=0)
@@ -62,7 +62,7 @@ def keep_lasting(system: System, ended: Flight, evidence: Evidence, verdict: Ver
 
 
 def _is_quiet_in_all_seasons(
-    evidence: Evidence, seasons: np.ndarray, rtol: np.ndarray
+    evidence: WindowStatistics, seasons: np.ndarray, rtol: np.ndarray
 ) -> np.ndarray:
     """[points]: whether every state is at rest over a whole period of the forcing, of which the window has `seasons`."""
     low, high = evidence.low, evidence.high
@@ -84,7 +84,7 @@ def _is_left_alone(
     system: System,
     parameters: np.ndarray,
     controls: Controls,
-    evidence: Evidence,
+    evidence: WindowStatistics,
     season: np.ndarray,
 ) -> bool:
     """Whether the forcing leaves one point's final state alone. Otherwise it oscillates, however little."""

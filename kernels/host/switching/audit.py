@@ -9,7 +9,11 @@ from scipy.spatial import KDTree
 
 from ddesweep.kernels.batching.lanes import joined, take
 from ddesweep.kernels.host.switching.extent import Links, jumps, last_present
-from ddesweep.kernels.host.switching.landmarks import aligned_features, features_on_lines, spots_in
+from ddesweep.kernels.host.switching.landmarks import (
+    aligned_features,
+    features_on_lines,
+    isolated_peaks_in,
+)
 from ddesweep.kernels.host.switching.plane import OverBudgetError, Plane, UnresolvedError
 from ddesweep.kernels.host.switching.stretching import Stretch
 from ddesweep.kernels.reasons import Reason
@@ -53,7 +57,7 @@ class Audit:
         self.plane, self.size = plane, size
         ticks = np.linspace(1.37e-4, 1 - 1e-4, size)  # off round values
         self.places = np.stack(np.meshgrid(ticks, ticks, indexing="ij")).reshape(2, -1)
-        marks, spots = aligned_features(plane, ticks), spots_in(plane, ticks)
+        marks, spots = aligned_features(plane, ticks), isolated_peaks_in(plane, ticks)
         plane.stretches = [Stretch(each, size) for each in marks]
         levels = [
             stretch.place(np.union1d(*own))

@@ -8,7 +8,7 @@ from ddesweep.kernels.host.switching.plane import Plane, UnresolvedError
 from ddesweep.kernels.model.enclosures import Enclosure
 from ddesweep.kernels.model.features import Features, find_features
 from ddesweep.kernels.model.functions import JUMPS, KINKS
-from ddesweep.kernels.model.spots import find_spots
+from ddesweep.kernels.model.isolated_peaks import find_isolated_peaks
 from ddesweep.kernels.model.terms import Terms
 from ddesweep.kernels.reasons import Reason
 
@@ -92,7 +92,7 @@ def aligned_features(plane: Plane, ticks: np.ndarray) -> list[np.ndarray]:
     return [place[count >= _ALIGNED] for place, count in tallies]
 
 
-def spots_in(plane: Plane, ticks: np.ndarray) -> np.ndarray:
+def isolated_peaks_in(plane: Plane, ticks: np.ndarray) -> np.ndarray:
     """[2, spots]: the places of peaks that are narrow in both parameters, in a plane that is still even."""
     family = plane.family
     first, second = (
@@ -104,7 +104,7 @@ def spots_in(plane: Plane, ticks: np.ndarray) -> np.ndarray:
     def parameters(place: np.ndarray) -> np.ndarray:
         return family.parameters(np.full(place.shape[1], plane.lane), plane.values(place))
 
-    return find_spots(both, parameters, ticks)
+    return find_isolated_peaks(both, parameters, ticks)
 
 
 def _ties_to(family: Family, name: str) -> Ties:

@@ -13,7 +13,7 @@ _NEW = 0.02  # of its variation, by which a term must pass the values that were 
 _CORNERS = np.array([[0, -1, -1, 1, 1], [0, -1, 1, -1, 1]])[..., None]  # after the centre
 
 
-def find_spots(
+def find_isolated_peaks(
     terms: Terms, parameters: Callable[[np.ndarray], np.ndarray], ticks: np.ndarray
 ) -> np.ndarray:
     """Find where terms take values that the grid of even `ticks` does not show, by branch and bound.
