@@ -134,7 +134,11 @@ def _check_axis_roots(task: FreeParameterTask, block: Block, claims: list[_AxisC
         return
     points, values, omega, counts = map(np.array, zip(*claims, strict=True))
     parameters = family.parameters(points, values.T)
-    state, status = follow(family.branch, parameters)
+    if task.is_linear:  # its roots need no equilibrium, and it may have none
+        state = np.full((len(task.system.states), len(points)), np.nan)
+        status = np.full(len(points), Status.OK)
+    else:
+        state, status = follow(family.branch, parameters)
     found = Claims(parameters, state, 1j * omega[None], counts, np.full(len(points), np.nan))
     if (exists := status == Status.OK).any():
         spot_check_roots(task.system, take(found, exists))
