@@ -165,7 +165,9 @@ def _in_states(plain: Point, share: float) -> np.ndarray:
 
 
 def _of_floquet(task: Task, found: Point, plain: Point) -> Iterator[_Quantity]:
-    in_states = _in_states(plain, _RANGE_ERROR) + _ROOT_ERROR * np.abs(plain["maximum"])
+    # A state that is zero on the cycle, such as the difference of two cells in step, holds only the others' errors.
+    size = np.abs([plain["minimum"], plain["maximum"]]).max()
+    in_states = _in_states(plain, _RANGE_ERROR) + _ROOT_ERROR * size
     yield from _named(
         found,
         plain,
