@@ -83,11 +83,34 @@ def find_cycle(section: Section, wanted: np.ndarray) -> Cycle:
 
         found = lanes[repeats]
         cycle.settled[found] = (fading & (shorter[lanes] > np.maximum(10 * misfit, noise)))[repeats]
+        if length > 1 and len(found):
+            cycle.settled[found] &= _is_least(take(section, found), length)
         cycle.peaks[found], cycle.period[found] = length, period[repeats]
         cycle.drift[found], cycle.span[found] = drift[repeats], (periods * period)[repeats]
         cycle.nearly[lanes] |= nearly
         shorter[lanes] = np.minimum(shorter[lanes], np.where(lateness < _ROUGHLY, misfit, np.inf))
     return cycle
+
+
+def _is_least(section: Section, length: int) -> np.ndarray:
+    """[points]: whether the latest peaks rule out every shorter pattern that divides one of this `length`.
+
+    A short pattern is compared over more periods than a long one, so a transient can spoil it alone.
+    But a transient changes a signal less between near peaks than between those a whole pattern apart.
+    """
+    rows = slice(2 * length)
+    intervals = np.diff(section.times[0, : 2 * length + 1], axis=0)
+    signals = np.concatenate(
+        [section.values[rows, None], section.others[rows], (intervals / intervals[0])[:, None]],
+        axis=1,
+    )
+
+    def change(lag: int) -> np.ndarray:
+        return np.fmax.reduce(np.abs(signals[:length] - signals[lag : length + lag]))
+
+    divisors = (lag for lag in range(1, length) if not length % lag)
+    floor = np.fmax(2 * change(length), 0.0) + section.noise
+    return np.all([np.any(change(lag) > floor, axis=0) for lag in divisors], axis=0)
 
 
 def spread(values: np.ndarray) -> np.ndarray:

@@ -45,3 +45,20 @@ def test_a_cycle_on_a_reserve_is_periodic_only_if_it_uses_none():
     equations = {"x": "-x - 3*min(1, S)*tanh(x(t - 1))", "S": "-c*min(1, S)*x^2"}
     result = simulate(equations, {"x": 0.5, "S": 100}, {"c": [0, 1e-8, 1e-5, 0.3]})
     assert meanings(result.regime) == ["periodic", "undecided", "undecided", "equilibrium"]
+
+
+@pytest.mark.slow
+def test_a_fading_transient_makes_no_multiple_of_the_period():
+    """The equations are linear and stable, so the only periodic solution has the period of the doses."""
+    model = {
+        "equations": {
+            "x": "where(mod(t, 1) < 1e-7, 1e7, 0) - d*x",
+            "y": "d*(memory(x, 0.8354, 4) - y)",
+        },
+        "parameters": {"d": 1},
+        "history": {"x": 0, "y": 0},
+    }
+    settings = {"lyapunov": 0, "t_end": 55.6}
+    result = run(model, task="simulate", simulate=settings, axes={"d": [0.3, 0.33865, 0.38, 2]})
+    np.testing.assert_allclose(result.period.fillna(1), 1)
+    assert result.period[-1].notnull()
